@@ -1,0 +1,37 @@
+"""Confounded POMDPs as Gymnasium environments, a logger, and exact policy values."""
+
+from proxrl_envs.algorithms import AlgorithmPolicy, TransformerPolicy
+from proxrl_envs.collect import collect
+from proxrl_envs.policies import FrameStackPolicy, History, HistoryPolicy, Reads
+from proxrl_envs.pomdp import POMDP
+from proxrl_envs.registry import environment_ids, policy_names, register, target_policy
+from proxrl_envs.steps import Steps
+from proxrl_envs.trajectories import Labels, Oracle, Trajectories
+from proxrl_envs.truth import NotEnumerableError, monte_carlo_value, policy_value
+from proxrl_envs.view import View
+
+__all__ = [
+    "POMDP",
+    "AlgorithmPolicy",
+    "FrameStackPolicy",
+    "History",
+    "HistoryPolicy",
+    "Labels",
+    "NotEnumerableError",
+    "Oracle",
+    "Reads",
+    "Steps",
+    "Trajectories",
+    "TransformerPolicy",
+    "View",
+    "collect",
+    "environment_ids",
+    "monte_carlo_value",
+    "policy_names",
+    "policy_value",
+    "register",
+    "target_policy",
+]
+
+register("ProxRL/NoisyObs-v0", "proxrl_envs.models.noisy_obs:noisy_obs")
+register("ProxRL/Sepsis-v0", "proxrl_envs.models.sepsis:sepsis")

@@ -1,0 +1,69 @@
+"""The native file: flat arrays and a JSON header in an `.npz`, with no pickle. See docs/format.md."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from proxrl_envs.files import PathLike, atomic_write
+from proxrl_envs.steps import PER_EPISODE, PER_STEP, Steps
+from proxrl_envs.trajectories import Labels, Oracle, Trajectories
+
+FORMAT = "proxrl-trajectories"
+VERSION = 1
+
+
+def save(data: Trajectories, path: PathLike) -> None:
+    steps = data.steps
+    header = {"format": FORMAT, "version": VERSION, "n_actions": steps.n_actions, "context": steps.context}
+    encoded = json.dumps(header | {"labels": asdict(data.labels)}).encode("ascii")
+    arrays: dict[str, Any] = {"header": np.frombuffer(encoded, np.uint8), "offsets": steps.offsets, **steps.arrays}
+    if data.oracle:
+        arrays |= {f"oracle_{name}": array for name, array in vars(data.oracle).items()}
+    with atomic_write(path) as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load(path: PathLike) -> Trajectories:
+    with Path(path).open("rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not a ProxRL dataset: it is {'no .npz archive' if file.tell() else 'empty'}")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                return _build(_header(archive), archive)
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError) as error:
+            raise ValueError(f"{path} is cut off or damaged ({error})") from error
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{path} is an incomplete ProxRL dataset ({error.args[0]})") from error
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+
+def _header(archive: Any) -> dict[str, Any]:
+    try:
+        header = json.loads(archive["header"].tobytes())
+    except (KeyError, ValueError, AttributeError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError("not a ProxRL dataset: it has no ProxRL header. For plain arrays use Trajectories(...)")
+    if header["version"] != VERSION:
+        raise ValueError(
+            f"its format version is {header['version']}, newer than the {VERSION} that this release reads; "
+            "upgrade proxrl"
+        )
+    return header
+
+
+def _build(header: dict[str, Any], archive: Any) -> Trajectories:
+    arrays = {name: archive[name] for name in (*PER_STEP, *PER_EPISODE) if name in archive}
+    steps = Steps(archive["offsets"], n_actions=header["n_actions"], context=tuple(header["context"]), **arrays)
+    labels = Labels(**{field.name: tuple(header["labels"][field.name]) for field in fields(Labels)})
+    oracle = None
+    if "oracle_states" in archive:
+        oracle = Oracle(*(archive[f"oracle_{field.name}"] for field in fields(Oracle)))
+    return Trajectories.from_steps(steps, labels, oracle)

@@ -1,0 +1,205 @@
+"""The dataset type."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxrl_envs import checks
+from proxrl_envs.arrays import Array
+from proxrl_envs.files import PathLike
+from proxrl_envs.padded import flatten, pad
+from proxrl_envs.steps import Steps
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """What only a simulator knows. `states` and `propensities` have an entry for each step.
+
+    Attributes:
+        states: The hidden state.
+        propensities: The logging policy's probability of the action that it took.
+        final_states: The state in which each episode ended.
+    """
+
+    states: Array
+    propensities: Array
+    final_states: Array
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names of a log's observation columns, private columns, actions and episodes; empty when unnamed."""
+
+    observations: tuple[str, ...] = ()
+    private: tuple[str, ...] = ()
+    actions: tuple[str, ...] = ()
+    episodes: tuple[str, ...] = ()
+
+
+class Trajectories:
+    """Logged episodes, validated and read-only.
+
+    Args:
+        observations: `(n, H, ...)`, or `(n, H + 1, ...)` with the final observation.
+        actions: `(n, H)`, whole numbers from 0.
+        rewards: `(n, H)`.
+        n_actions: Default: the largest action plus one.
+        lengths: `(n,)`, the steps in each episode. Default: `H`. Padding is ignored.
+        terminated: `(n,)`, whether each episode terminated or was cut off. Default: short ones terminated.
+        prior_observations: `(n, ...)`, from a step before the episode, which is no part of its return.
+        prior_actions: `(n,)`.
+        prior_rewards: `(n,)`.
+        private: A second view that estimators may use and policies never see, shaped as `observations` is.
+        context: The observation columns that are seen without error.
+
+    Attributes:
+        steps: The flat arrays. The properties named after the arguments are padded copies of them.
+        labels: Names of columns, actions and episodes.
+        oracle: Hidden states and true propensities of collected data, or `None`.
+    """
+
+    def __init__(
+        self,
+        observations: ArrayLike,
+        actions: ArrayLike,
+        rewards: ArrayLike,
+        *,
+        n_actions: int | None = None,
+        lengths: ArrayLike | None = None,
+        terminated: ArrayLike | None = None,
+        prior_observations: ArrayLike | None = None,
+        prior_actions: ArrayLike | None = None,
+        prior_rewards: ArrayLike | None = None,
+        private: ArrayLike | None = None,
+        context: Iterable[int] | None = None,
+    ) -> None:
+        self.steps = flatten(
+            *(observations, actions, rewards, private, lengths, n_actions, context),
+            terminated=terminated,
+            prior_observations=prior_observations,
+            prior_actions=prior_actions,
+            prior_rewards=prior_rewards,
+        )
+        self.labels = Labels()
+        self.oracle: Oracle | None = None
+
+    @classmethod
+    def from_steps(cls, steps: Steps, labels: Labels | None = None, oracle: Oracle | None = None) -> "Trajectories":
+        """A dataset from flat arrays, which is how episodes of very unequal length come in."""
+        data = cls.__new__(cls)
+        data.steps, data.labels, data.oracle = steps, labels or Labels(), oracle
+        private = 0 if steps.private is None else steps.private[0].size
+        sizes = {"observations": steps.n_columns, "private": private, "actions": steps.n_actions, "episodes": len(data)}
+        for name, size in sizes.items():
+            if len(getattr(data.labels, name)) not in (0, size):
+                raise ValueError(f"labels.{name} must have {size} entries, got {len(getattr(data.labels, name))}")
+        if oracle and [a.shape for a in vars(oracle).values()] != [steps.actions.shape] * 2 + [(len(data),)]:
+            raise ValueError("oracle must have a state and a propensity for each step, and a final state for each episode")
+        return data
+
+    def __len__(self) -> int:
+        return self.steps.n_episodes
+
+    def __repr__(self) -> str:
+        steps = self.steps
+        shortest = int(steps.lengths.min())
+        span = f"{shortest} to {steps.longest}" if shortest < steps.longest else str(shortest)
+        return (
+            f"<Trajectories: {len(self):,} episodes of {span} steps, {steps.n_actions} actions, "
+            f"{steps.n_columns} observation columns ({len(steps.context)} context)"
+            f"{', a private view' * (steps.private is not None)}"
+            f"{', a prior step' * (steps.prior_observations is not None)}>"
+        )
+
+    def __getitem__(self, episodes: slice | ArrayLike) -> "Trajectories":
+        """Some of the episodes, by a slice, indices or a mask."""
+        chosen = np.atleast_1d(np.arange(len(self))[episodes])  # type: ignore[index]
+        if not len(chosen):
+            raise ValueError("this selects no episodes")
+        labels, oracle = self.labels, self.oracle
+        if labels.episodes:
+            labels = replace(labels, episodes=tuple(labels.episodes[i] for i in chosen))
+        if oracle:
+            rows = self.steps.rows_of(chosen)
+            oracle = Oracle(oracle.states[rows], oracle.propensities[rows], oracle.final_states[chosen])
+        return self.from_steps(self.steps.select(chosen), labels, oracle)
+
+    def split(self, fraction: float = 0.5, seed: int = 0) -> tuple["Trajectories", "Trajectories"]:
+        """Two disjoint sets of whole episodes, the first with `fraction` of them."""
+        size = round(checks.probability("fraction", fraction) * len(self))
+        if not 0 < size < len(self):
+            raise ValueError(f"fraction={fraction} of {len(self)} episodes leaves one part empty")
+        first = np.random.default_rng(checks.whole_number("seed", seed, 0)).permutation(len(self)) < size
+        return self[first], self[~first]
+
+    def without_oracle(self) -> "Trajectories":
+        """The same log with no path to its hidden states or propensities: what estimators are given."""
+        return self.from_steps(self.steps, self.labels)
+
+    @property
+    def observations(self) -> Array:
+        return pad(self.steps, self.steps.observations, self.steps.final_observations)
+
+    @property
+    def private(self) -> Array | None:
+        return None if self.steps.private is None else pad(self.steps, self.steps.private, self.steps.final_private)
+
+    @property
+    def actions(self) -> Array:
+        return pad(self.steps, self.steps.actions)
+
+    @property
+    def rewards(self) -> Array:
+        return pad(self.steps, self.steps.rewards)
+
+    @property
+    def n_actions(self) -> int:
+        return self.steps.n_actions
+
+    @property
+    def lengths(self) -> Array:
+        return self.steps.lengths
+
+    @property
+    def terminated(self) -> Array | None:
+        return self.steps.terminated
+
+    @property
+    def prior_observations(self) -> Array | None:
+        return self.steps.prior_observations
+
+    @property
+    def prior_actions(self) -> Array | None:
+        return self.steps.prior_actions
+
+    @property
+    def prior_rewards(self) -> Array | None:
+        return self.steps.prior_rewards
+
+    @property
+    def context(self) -> tuple[int, ...]:
+        return self.steps.context
+
+    # The formats import this module, and some import heavy libraries, so each is loaded on use.
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned `.npz` file at exactly this path. A failed save leaves an earlier file whole."""
+        from proxrl_envs.formats import npz
+
+        npz.save(self, path)
+
+    @staticmethod
+    def load(path: PathLike) -> "Trajectories":
+        """Read a file that `save` wrote. No pickle is loaded."""
+        from proxrl_envs.formats import npz
+
+        return npz.load(path)
+
+    def to_d3rlpy(self, frames: int = 1) -> Any:
+        """A d3rlpy `ReplayBuffer` of the observations, actions and rewards, stacking `frames` observations."""
+        from proxrl_envs.formats import buffers
+
+        return buffers.to_buffer(self.steps, frames)

@@ -35,3 +35,6 @@ __all__ = [
 
 register("ProxRL/NoisyObs-v0", "proxrl_envs.models.noisy_obs:noisy_obs")
 register("ProxRL/Sepsis-v0", "proxrl_envs.models.sepsis:sepsis")
+register("ProxRL/GaussianObs-v0", "proxrl_envs.models.gaussian_obs:gaussian_obs")
+register("ProxRL/SepsisTwoView-v0", "proxrl_envs.models.sepsis_two_view:sepsis_two_view")
+register("ProxRL/RandomPOMDP-v0", "proxrl_envs.models.random_pomdp:random_pomdp")

@@ -87,7 +87,8 @@ class AlgorithmPolicy:
         output = np.concatenate([self._act(inputs[i : i + _BATCH]) for i in range(0, len(inputs), _BATCH)])
         if not self.epsilon:
             return output
-        return (1 - self.epsilon) * (output if self.stochastic else one_hot(output, size)) + self.epsilon / size
+        probabilities = output if self.stochastic else one_hot(output, size)
+        return np.asarray((1 - self.epsilon) * probabilities + self.epsilon / size)
 
     def _act(self, inputs: Array) -> Array:
         import torch

@@ -30,7 +30,9 @@ def collect(env: Any, n_episodes: int, seed: int = 0, policy: Policy = None) -> 
     task = Task.of(env)
     n = checks.whole_number("n_episodes", n_episodes)
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
-    actor = _StateActor(task, policy) if policy is None or isinstance(policy, np.ndarray | list) else _Actor(task, policy)
+    actor = (
+        _StateActor(task, policy) if policy is None or isinstance(policy, np.ndarray | list) else _Actor(task, policy)
+    )
     arrays: dict[str, Any] = {}
     for start in range(0, n, _CHUNK):
         for name, chunk in _simulate(task, actor, min(_CHUNK, n - start), rng).items():
@@ -92,7 +94,9 @@ def _simulate(task: Task, actor: _StateActor | _Actor, n: int, rng: np.random.Ge
     """A batch of episodes, as arrays with a row for each."""
     model = task.model
     states, prior = task.begin(n, rng)
-    past: dict[str, list[Array]] = {name: [] for name in ("observations", "states", "actions", "propensities", "rewards")}
+    past: dict[str, list[Array]] = {
+        name: [] for name in ("observations", "states", "actions", "propensities", "rewards")
+    }
     for _ in range(task.horizon):
         past["states"].append(states)
         past["observations"].append(task.observe(states, rng))

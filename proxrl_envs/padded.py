@@ -27,7 +27,9 @@ def flatten(
     actions, rewards = checks.numeric_array("actions", actions), checks.numeric_array("rewards", rewards)
     if actions.ndim != 2 or actions.size == 0:
         hint = "; continuous or vector actions are not supported" if actions.ndim > 2 else ""
-        raise ValueError(f"actions must have shape (episodes, steps), with at least one of each{hint}; got {actions.shape}")
+        raise ValueError(
+            f"actions must have shape (episodes, steps), with at least one of each{hint}; got {actions.shape}"
+        )
     if rewards.shape != actions.shape:
         raise ValueError(f"rewards must have the shape of actions, {actions.shape}; got {rewards.shape}")
     n, width = actions.shape

@@ -34,7 +34,7 @@ class RowSampler:
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
         if self._certain:
-            return self._outcomes.take(rows)
+            return np.asarray(self._outcomes.take(rows))
         uniform = rng.random(len(rows))
         at = self._guide.take(self._starts.take(rows) + (uniform * self._widths.take(rows)).astype(np.intp))
         behind = np.flatnonzero(self._cdf.take(at) <= uniform)

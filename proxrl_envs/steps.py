@@ -129,7 +129,7 @@ class Steps:
     @property
     def step(self) -> Array:
         """The number of each step within its episode, from 0."""
-        return np.arange(int(self.offsets[-1])) - np.repeat(self.first, self.lengths)
+        return np.asarray(np.arange(int(self.offsets[-1])) - np.repeat(self.first, self.lengths))
 
     @property
     def ended_early(self) -> Array:
@@ -146,7 +146,8 @@ class Steps:
     def rows_of(self, episodes: Array) -> Array:
         """The indices of the steps of some episodes, in order."""
         lengths = self.lengths[episodes]
-        return np.repeat(self.first[episodes] - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
+        shifts = self.first[episodes] - offsets_of(lengths)[:-1]
+        return np.asarray(np.repeat(shifts, lengths) + np.arange(lengths.sum()))
 
     def select(self, episodes: Array) -> "Steps":
         rows = self.rows_of(episodes)

@@ -92,12 +92,19 @@ class Trajectories:
         data = cls.__new__(cls)
         data.steps, data.labels, data.oracle = steps, labels or Labels(), oracle
         private = 0 if steps.private is None else steps.private[0].size
-        sizes = {"observations": steps.n_columns, "private": private, "actions": steps.n_actions, "episodes": len(data)}
+        sizes = {
+            "observations": steps.n_columns,
+            "private": private,
+            "actions": steps.n_actions,
+            "episodes": len(data),
+        }
         for name, size in sizes.items():
             if len(getattr(data.labels, name)) not in (0, size):
                 raise ValueError(f"labels.{name} must have {size} entries, got {len(getattr(data.labels, name))}")
         if oracle and [a.shape for a in vars(oracle).values()] != [steps.actions.shape] * 2 + [(len(data),)]:
-            raise ValueError("oracle must have a state and a propensity for each step, and a final state for each episode")
+            raise ValueError(
+                "oracle must have a state and a propensity for each step, and a final state for each episode"
+            )
         return data
 
     def __len__(self) -> int:

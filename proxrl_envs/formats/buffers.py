@@ -17,7 +17,9 @@ def to_buffer(steps: Steps, frames: int) -> Any:
     terminated = np.ones(steps.n_episodes, bool) if steps.terminated is None else steps.terminated
     episodes = [
         dataset.Episode(observations[start:stop], actions[start:stop], rewards[start:stop], ended)
-        for start, stop, ended in zip(steps.first.tolist(), steps.offsets[1:].tolist(), terminated.tolist(), strict=True)
+        for start, stop, ended in zip(
+            steps.first.tolist(), steps.offsets[1:].tolist(), terminated.tolist(), strict=True
+        )
     ]
     stacked = checks.whole_number("frames", frames) > 1
     return dataset.ReplayBuffer(

@@ -21,7 +21,11 @@ def save(data: Trajectories, path: PathLike) -> None:
     steps = data.steps
     header = {"format": FORMAT, "version": VERSION, "n_actions": steps.n_actions, "context": steps.context}
     encoded = json.dumps(header | {"labels": asdict(data.labels)}).encode("ascii")
-    arrays: dict[str, Any] = {"header": np.frombuffer(encoded, np.uint8), "offsets": steps.offsets, **steps.arrays}
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(encoded, np.uint8),
+        "offsets": steps.offsets,
+        **steps.arrays,
+    }
     if data.oracle:
         arrays |= {f"oracle_{name}": array for name, array in vars(data.oracle).items()}
     with atomic_write(path) as file:
@@ -36,7 +40,14 @@ def load(path: PathLike) -> Trajectories:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 return _build(_header(archive), archive)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            NotImplementedError,
+            RuntimeError,
+        ) as error:
             raise ValueError(f"{path} is cut off or damaged ({error})") from error
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is an incomplete ProxRL dataset ({error.args[0]})") from error

@@ -58,7 +58,13 @@ class Condition(NamedTuple):
     def features(self, diabetic: Array, absorbing: Array) -> Array:
         """The paper's 14 columns, in the order of `COLUMNS`."""
         vitals = [self.heart_rate == 2, self.heart_rate == 0, self.pressure == 2, self.pressure == 0]
-        vitals += [self.oxygen == 0, self.glucose != 2, self.abnormal == 1, self.abnormal == 2, self.glucose / 4]
+        vitals += [
+            self.oxygen == 0,
+            self.glucose != 2,
+            self.abnormal == 1,
+            self.abnormal == 2,
+            self.glucose / 4,
+        ]
         return np.column_stack([diabetic, *vitals, self.antibiotics, self.vasopressors, self.ventilation, absorbing])
 
 

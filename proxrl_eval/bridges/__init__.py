@@ -1,0 +1,1 @@
+"""Function classes for the bridges, and the solvers of their moment equations."""

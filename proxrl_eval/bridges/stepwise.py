@@ -1,0 +1,96 @@
+"""One step's pair of bridges in the sequential estimator: the protocol, and the default solver."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from proxrl_envs.arrays import Array
+from proxrl_eval.bridges.basis import Basis
+from proxrl_eval.bridges.correction import Correction, Instruments
+from proxrl_eval.bridges.regression import Smoother
+from proxrl_eval.cells import Cells
+from proxrl_eval.estimators.stages import Stage
+
+
+class Weighted(NamedTuple):
+    """One stage as one fold sees it. Arrays have an entry for each of the stage's steps."""
+
+    fold: int
+    training: Array  # whether the step may be fitted on
+    eta: Array  # the weight of its past; 0 outside the training folds
+    policy: Array  # the target's probability of each action
+    chosen: Array  # that of the logged action
+    markov: bool  # whether the target reads nothing beyond the cell
+
+
+class ActionBridge(NamedTuple):
+    values: Array  # q(Z, A) at each step
+    fallback: Array  # the part of it that assumes no confounding
+    correction: Correction | None = None  # the solve that the outcome bridge will use
+
+
+class OutcomeBridge(NamedTuple):
+    taken: Array  # h(W, A)
+    total: Array  # the sum of h(W, a) over actions
+
+
+class StepSolver(Protocol):
+    def action_bridge(self, seen: Weighted) -> ActionBridge: ...
+
+    def outcome_bridge(self, seen: Weighted, q: ActionBridge, outcome: Array, smooth_outcome: Array) -> OutcomeBridge:
+        """`outcome` is the paper's Y. `smooth_outcome` has the next step's regression form in place of its score."""
+
+
+@dataclass(frozen=True, eq=False)
+class CanonicalStep:
+    """The unconfounded fit with a proximal correction, as in the marginal estimator, under the weights eta."""
+
+    cells: Cells
+    basis: Basis
+    stage: Stage
+    instruments: Instruments | None
+    _unweighted: dict[int, tuple[Smoother, Correction | None]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, cells: Cells, basis: Basis, stage: Stage) -> "CanonicalStep":
+        return cls(cells, basis, stage, basis.instruments(stage.proxy, stage.cell, stage.action))
+
+    def _table(self, values: Array) -> Array:
+        return self.cells.table(self.stage.pair, values)
+
+    def _plain(self, seen: Weighted) -> tuple[Smoother, Correction | None]:
+        """The solves without eta, which every policy shares."""
+        if seen.fold not in self._unweighted:
+            counts = 1.0 * seen.training
+            correction = self.instruments.correction(counts, counts) if self.instruments else None
+            self._unweighted[seen.fold] = self.basis.regression.smoother(self._table(counts)), correction
+        return self._unweighted[seen.fold]
+
+    def action_bridge(self, seen: Weighted) -> ActionBridge:
+        stage, size = self.stage, self.cells.size
+        proximal, correction = np.zeros(len(seen.eta)), None
+        if self.instruments:
+            correction = self.instruments.correction(seen.eta, seen.eta**2)
+            proximal = correction.action_bridge(np.bincount(stage.cell, seen.eta, size))
+        # An inverse propensity for what is left, fitted only where the target's actions need it.
+        wanted = self.cells.spread(stage.cell, seen.eta, seen.policy)
+        used = seen.eta * seen.chosen
+        unit = np.abs(used).sum() / ((used @ used) or 1.0) or 1.0  # scales the weights to their effective count
+        smooth = self.basis.regression.smoother(self._table(unit * np.abs(used)))
+        fallback = smooth(unit * (wanted - self._table(used * proximal))).take(stage.pair) * used.any()
+        return ActionBridge(proximal + fallback, fallback, self._plain(seen)[1] if seen.markov else correction)
+
+    def outcome_bridge(self, seen: Weighted, q: ActionBridge, outcome: Array, smooth_outcome: Array) -> OutcomeBridge:
+        stage = self.stage
+        quality = self._plain(seen)[0](self._table(smooth_outcome * seen.training))
+        taken = seen.chosen * quality.take(stage.pair)
+        total = np.einsum("ij,ij->i", seen.policy, quality.take(stage.cell, axis=0))
+        if q.correction is None:
+            return OutcomeBridge(taken, total)
+        if seen.markov:
+            # Then h does not depend on how the past was chosen, so every step can inform it, whatever its eta.
+            bridge = q.correction.outcome_bridge(seen.training * (seen.chosen * smooth_outcome - taken))
+        else:
+            bridge = q.correction.outcome_bridge(seen.eta * (seen.chosen * outcome - taken))
+        return OutcomeBridge(taken + bridge.take(stage.pair), total + bridge.sum(1).take(stage.cell))

@@ -1,0 +1,71 @@
+"""Checks of what a pooled fit assumes: that the step, and without proxies the past, adds nothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from proxrl_envs.arrays import Array, distinct_tuples
+from proxrl_eval.bridges import kernel
+from proxrl_eval.estimators.recursion import Recursion, Solver
+
+_MAX_STEPS = 100_000
+_NEXT_COLUMNS = 4
+
+
+def shifts(recursion: Recursion) -> dict[str, float]:
+    """How far the residuals of the bridge equations move with variables that should not move them.
+
+    Under pooling the step is a valid instrument, so a proximal residual has mean 0 at every step. A plain
+    regression's would not: the mix of hidden states changes from step to step.
+    """
+    cells, steps = recursion.transitions.cells, recursion.transitions.cells.steps
+    rng = np.random.default_rng(0)
+    rows = np.arange(min(len(cells.cell), _MAX_STEPS)) * max(1, len(cells.cell) // _MAX_STEPS)
+    step, actions = steps.step[rows], steps.actions[rows]
+    # Early steps one by one, later ones in widening bins, and the log's last step apart.
+    bins = np.where(step == steps.longest - 1, 0, 1 + 2 * np.log2(step + 1)).astype(np.intp)
+    setting = cells.proxy[rows] if cells.has_proxies else recursion.basis.region[cells.cell[rows]]
+    groups = {"step_shift": distinct_tuples(bins, actions, setting * (setting.max() < 64)).codes}
+    if not cells.has_proxies:
+        earlier = steps.rewards[rows - 1] > np.median(steps.rewards[rows])
+        past = np.where(step > 0, 1 + 2 * steps.actions[rows - 1] + earlier, 0)
+        groups["history_shift"] = distinct_tuples(past, actions).codes
+    found = dict.fromkeys(groups, 0.0)
+    for solver, outcome, known in _outcomes(recursion, rng):
+        residuals = (known * _residuals(recursion, solver, outcome, known))[rows]
+        kept = known[rows] > 0
+        for name, group in groups.items():
+            found[name] = max(found[name], _shift(residuals[kept], group[kept], float(outcome[rows].std())))
+    return found
+
+
+def _outcomes(recursion: Recursion, rng: np.random.Generator) -> Iterator[tuple[Solver, Array, Array]]:
+    """The reward, its square, and random directions of the next observation; with the steps that show each."""
+    cells, parts = recursion.transitions.cells, recursion.folds[0].parts(0)
+    rewards = cells.steps.rewards - cells.steps.rewards.mean()
+    rewards /= rewards.std() or 1.0
+    yield parts[0].solver, rewards, np.ones(len(rewards))
+    yield parts[0].solver, rewards**2, np.ones(len(rewards))
+    points = kernel.standardise(cells.values)
+    if points.shape[1] > _NEXT_COLUMNS:
+        points = points @ rng.standard_normal((points.shape[1], _NEXT_COLUMNS))
+    for column in np.column_stack([np.ones(cells.size), points]).T:
+        yield parts[-1].solver, np.append(column, 0)[cells.successor], cells.follow
+
+
+def _residuals(recursion: Recursion, solver: Solver, outcome: Array, known: Array) -> Array:
+    transitions = recursion.transitions
+    training = np.repeat(recursion.fold != 0, transitions.cells.steps.lengths)
+    sums = np.bincount(transitions.of_step, outcome * known * training, len(transitions.pair))
+    _, bridge = solver.values(sums, np.ones_like(recursion.supported, float))
+    return np.asarray(outcome - bridge.take(transitions.pair)[transitions.of_step])
+
+
+def _shift(residuals: Array, group: Array, scale: float) -> float:
+    """The root mean square of the groups' means, in units of `scale`, less three times what noise gives."""
+    if len(residuals) < 2 or scale < 1e-6:
+        return 0.0
+    counts = np.maximum(np.bincount(group), 1)
+    between = (np.bincount(group, residuals) ** 2 / counts).sum()
+    noise = (np.bincount(group, residuals**2) / counts).sum() + 10 * residuals.var()
+    return float(np.sqrt(max(between - 3 * noise, 0) / len(residuals))) / scale

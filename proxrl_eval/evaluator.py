@@ -1,0 +1,232 @@
+"""Scorers for d3rlpy's training loop. Nothing here imports d3rlpy."""
+
+import io
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from proxrl_envs import (
+    AlgorithmPolicy,
+    FrameStackPolicy,
+    Reads,
+    Trajectories,
+    TransformerPolicy,
+    checks,
+    policy_value,
+)
+from proxrl_envs.algorithms import is_algorithm, is_transformer
+from proxrl_envs.policies import Policy, Target
+from proxrl_envs.task import Task
+from proxrl_eval.caveats import ProxRLWarning
+from proxrl_eval.estimate import Estimate, normal_quantile
+from proxrl_eval.estimators.base import Estimator, Fitted
+from proxrl_eval.estimators.marginal import MarginalProximalDR
+from proxrl_eval.estimators.sequential import ProximalDR
+from proxrl_eval.reductions import default_reduction
+
+Scorer = Callable[[Any, Any], float]
+
+
+@dataclass(frozen=True)
+class _Acting:
+    """How an algorithm will act once deployed, which is the policy to score."""
+
+    epsilon: float
+    stochastic: bool | None
+    target_return: float | None
+
+    def __post_init__(self) -> None:
+        checks.probability("epsilon", self.epsilon)
+        if self.target_return is not None:
+            checks.number("target_return", self.target_return)
+            if self.epsilon:
+                raise ValueError("epsilon does not apply to a Decision Transformer; it samples from its own softmax")
+
+    def policy(self, algo: Any, dataset: Any) -> Policy:
+        if is_transformer(algo):
+            if self.target_return is None:
+                raise ValueError("a Decision Transformer needs the evaluator's target_return=")
+            return TransformerPolicy(algo, self.target_return, self.stochastic is not False)
+        policy = AlgorithmPolicy(algo, self.epsilon, bool(self.stochastic)) if is_algorithm(algo) else algo
+        picker = getattr(dataset, "transition_picker", None)
+        frames = getattr(picker, "_n_frames", 1)  # d3rlpy has no public way to ask
+        return FrameStackPolicy(policy, frames) if frames > 1 else policy
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The estimate of an algorithm after `step` gradient steps."""
+
+    step: int
+    estimate: Estimate
+
+
+class ProximalEvaluator:
+    """Scores an algorithm on a log at each epoch: `fit(..., evaluators={"proximal": ProximalEvaluator(data)})`.
+
+    The estimator is fitted at once, so a log that cannot serve is refused before training starts. Each
+    warning is shown once. Scoring on the training episodes is optimistic; see `Trajectories.split`.
+
+    Args:
+        data: The log.
+        estimator: Any estimator. Default: the one that suits the log and the algorithm's memory.
+        gamma: The default estimator's discount. It is 1, not the algorithm's 0.99.
+        horizon: The default estimator's horizon.
+        seed: The default estimator's seed.
+        epsilon: Score the epsilon-greedy policy.
+        stochastic: Score DiscreteSAC's or DiscreteBC's own probabilities. A Decision Transformer is scored as
+            it samples, unless this is `False`.
+        target_return: For a Decision Transformer, the return that it is asked to reach.
+        frames: For a frame-stacked algorithm, to fit and check for it at once. Default: found at the first epoch.
+        keep: Keep the weights of the best checkpoint, by `"value"` or by `"lower"` bound.
+        level: Of the bounds.
+
+    Attributes:
+        history: A `Checkpoint` for each epoch.
+        best: The kept `Checkpoint`.
+    """
+
+    def __init__(
+        self,
+        data: Trajectories,
+        estimator: Estimator | None = None,
+        *,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        seed: int | None = None,
+        epsilon: float = 0.0,
+        stochastic: bool | None = None,
+        target_return: float | None = None,
+        frames: int = 1,
+        keep: str = "value",
+        level: float = 0.95,
+    ) -> None:
+        if not isinstance(data, Trajectories):
+            raise TypeError(f"data must be a Trajectories, got {type(data).__name__}")
+        given = {"gamma": gamma, "horizon": horizon, "seed": seed}
+        self._options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        if estimator is not None and (isinstance(estimator, type) or not hasattr(estimator, "fit")):
+            raise TypeError(f"estimator must be an instance with a fit method, such as ProximalDR(); got {estimator!r}")
+        if estimator is not None and self._options:
+            raise ValueError(f"give {' and '.join(self._options)} to the estimator itself when you pass one")
+        normal_quantile(level)
+        self._data, self._estimator, self._level = data.without_oracle(), estimator, level
+        self._acting = _Acting(epsilon, stochastic, target_return)
+        self._keep = checks.one_of("keep", keep, ["value", "lower"])
+        self._fits: dict[int | None, Fitted] = {}
+        self._shown: set[str] = set()
+        self._scored: object = None
+        self._weights = b""
+        self.history: list[Checkpoint] = []
+        self.best: Checkpoint | None = None
+        self._fitted(Reads(None if target_return is not None else checks.whole_number("frames", frames)))
+
+    def _fitted(self, reads: Reads) -> Fitted:
+        key = None if self._estimator else reads.window
+        if key not in self._fits:
+            kind = ProximalDR if reads.window is None else MarginalProximalDR
+            estimator = self._estimator or kind(reduction=default_reduction(self._data, reads), **self._options)
+            self._fits[key] = estimator.fit(self._data)
+        return self._fits[key]
+
+    def estimate(self, algo: Any, dataset: Any = None) -> Estimate:
+        """The full result. Asking again for the same weights costs nothing."""
+        policy = self._acting.policy(algo, dataset)
+        reads = Target.of(policy, self._data.n_actions).reads
+        state = (reads, _fingerprint(algo))
+        if state != self._scored:
+            estimate = self._fitted(reads).estimate(policy)
+            self._record(algo, Checkpoint(getattr(algo, "grad_step", len(self.history)), estimate))
+            self._scored = state
+        return self.history[-1].estimate
+
+    def _record(self, algo: Any, checkpoint: Checkpoint) -> None:
+        if self.history and (diagnostics := self.history[-1].estimate.diagnostics):
+            # A weight for every step of every epoch would add up, so only the latest keeps them all.
+            thinned = replace(
+                diagnostics, weights=diagnostics.weights[:: 1 + len(diagnostics.weights) // 10_000].copy()
+            )
+            self.history[-1] = replace(
+                self.history[-1], estimate=replace(self.history[-1].estimate, diagnostics=thinned)
+            )
+        self.history.append(checkpoint)
+        self._warn(checkpoint.estimate)
+        if self.best is None or self._merit(checkpoint) > self._merit(self.best):
+            self.best, buffer = checkpoint, io.BytesIO()
+            if getattr(algo, "impl", None):
+                algo.impl.save_model(buffer)
+            self._weights = buffer.getvalue()
+
+    def _merit(self, checkpoint: Checkpoint) -> float:
+        return checkpoint.estimate.interval(self._level)[0] if self._keep == "lower" else checkpoint.estimate.value
+
+    def _warn(self, estimate: Estimate) -> Estimate:
+        for caveat in estimate.warnings:
+            if caveat.code not in self._shown:
+                self._shown.add(caveat.code)
+                warnings.warn(str(caveat), ProxRLWarning, stacklevel=2)
+        return estimate
+
+    def __call__(self, algo: Any, dataset: Any = None) -> float:
+        return self.estimate(algo, dataset).value
+
+    def scorers(self, name: str = "proximal") -> dict[str, Scorer]:
+        """For `evaluators=`: the value, its bounds and the improvement over the log, from one estimate an epoch."""
+        if "/" in name:
+            raise ValueError(f"name must not contain '/', for d3rlpy makes a file of it; got {name!r}")
+        return {
+            name: self,
+            f"{name}_lower": lambda algo, dataset: self.estimate(algo, dataset).interval(self._level)[0],
+            f"{name}_upper": lambda algo, dataset: self.estimate(algo, dataset).interval(self._level)[1],
+            f"{name}_improvement": lambda algo, dataset: self._warn(self.estimate(algo, dataset).improvement()).value,
+        }
+
+    def callback(self, every: int) -> Callable[[Any, int, int], None]:
+        """For the `callback=` of a Decision Transformer, whose `fit` takes no evaluators. Results go to `history`."""
+        checks.whole_number("every", every)
+
+        def score(algo: Any, epoch: int, total_step: int) -> None:
+            if total_step % every == 0:
+                self.estimate(algo)
+
+        return score
+
+    def restore_best(self, algo: Any) -> Checkpoint:
+        """Put the kept weights back into the algorithm."""
+        if self.best is None or not self._weights:
+            raise ValueError("there is no checkpoint to restore: this evaluator has scored no d3rlpy algorithm yet")
+        algo.impl.load_model(io.BytesIO(self._weights))
+        return self.best
+
+
+def _fingerprint(algo: Any) -> object:
+    """Equal for the same algorithm at the same step with the same weights, and for nothing else."""
+    if not is_algorithm(algo) or algo.impl is None:
+        return object()
+    checksum = 0
+    for module in algo.impl.modules.get_torch_modules().values():
+        for tensor in module.state_dict().values():
+            checksum = zlib.crc32(tensor.cpu().numpy().tobytes(), checksum)
+    return id(algo), algo.grad_step, checksum
+
+
+@dataclass(frozen=True)
+class ExactEvaluator:
+    """The true value of an algorithm in a ProxRL environment, for benchmarking. Arguments as `ProximalEvaluator`'s."""
+
+    env: Any
+    gamma: float = field(default=1.0, kw_only=True)
+    epsilon: float = field(default=0.0, kw_only=True)
+    stochastic: bool | None = field(default=None, kw_only=True)
+    target_return: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        Task.of(self.env)
+        checks.probability("gamma", self.gamma)
+        _Acting(self.epsilon, self.stochastic, self.target_return)
+
+    def __call__(self, algo: Any, dataset: Any = None) -> float:
+        policy = _Acting(self.epsilon, self.stochastic, self.target_return).policy(algo, dataset)
+        return policy_value(self.env, policy, self.gamma)

@@ -1,0 +1,36 @@
+import os
+
+import gymnasium as gym
+import pytest
+from hypothesis import settings
+
+import proxrl_envs
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # test workers run side by side
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def noisy():
+    return gym.make("ProxRL/NoisyObs-v0")
+
+
+@pytest.fixture(scope="session")
+def sepsis():
+    return gym.make("ProxRL/Sepsis-v0")
+
+
+@pytest.fixture(scope="session")
+def log(noisy):
+    return proxrl_envs.collect(noisy, 10_000, seed=1)
+
+
+@pytest.fixture(scope="session")
+def optim(noisy):
+    return proxrl_envs.target_policy(noisy, "optim")
+
+
+@pytest.fixture(scope="session")
+def d3rlpy():
+    return pytest.importorskip("d3rlpy")

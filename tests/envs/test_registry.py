@@ -1,0 +1,117 @@
+"""What holds for every registered environment."""
+
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.error import ResetNeeded
+from gymnasium.utils.env_checker import check_env, data_equivalence
+
+import proxrl_envs
+from tests.helpers import assert_mean_near
+
+IDS = [env_id for env_id in proxrl_envs.environment_ids() if env_id.startswith("ProxRL/")]
+pytestmark = pytest.mark.parametrize("env_id", IDS)
+
+
+def first_policy(env):
+    return proxrl_envs.target_policy(env, proxrl_envs.policy_names(env)[0])
+
+
+@pytest.mark.parametrize("observation", ["vector", "index"])
+def test_check_env_is_silent(env_id, observation):
+    if observation == "index" and "Gaussian" in env_id:
+        with pytest.raises(ValueError, match="finite model"):
+            gym.make(env_id, observation=observation)
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(gym.make(env_id, observation=observation).unwrapped)
+
+
+def test_info_keeps_its_keys_and_a_pickle_goes_on_alike(env_id):
+    env = gym.make(env_id)
+    _, info = env.reset(seed=0)
+    twin = pickle.loads(pickle.dumps(env))
+    outcome = env.step(1)
+    assert outcome[4].keys() == info.keys() >= {"state", "logging_probabilities"}
+    assert data_equivalence(outcome, twin.step(1), exact=True)
+
+
+def test_single_rollouts_agree_with_the_exact_value(env_id):
+    env, rng = gym.make(env_id), np.random.default_rng(0)
+    env.reset(seed=0)
+    returns = np.zeros(2000)
+    for episode in range(len(returns)):
+        (_, info), ended = env.reset(), False
+        while not ended:
+            action = int((info["logging_probabilities"].cumsum()[:-1] < rng.random()).sum())
+            _, reward, ended, truncated, info = env.step(action)
+            returns[episode] += reward
+            assert not truncated
+    assert_mean_near(returns, proxrl_envs.policy_value(env))
+
+
+def test_vector_rollouts_agree_with_the_exact_value_across_an_autoreset(env_id):
+    env = gym.make(env_id)
+    policy, envs = (
+        proxrl_envs.target_policy(env, "antibiotics" if "Sepsis" in env_id else first_policy(env).name),
+        gym.make_vec(env_id, 20_000),
+    )
+    observations, _ = envs.reset(seed=0)
+    for _ in range(2):
+        returns = 0
+        for step in range(3):
+            observations, rewards, ended, truncated, _ = envs.step(policy(observations))
+            returns = returns + rewards
+            assert (ended == (step == 2)).all()
+            assert not truncated.any()
+        assert_mean_near(returns, proxrl_envs.policy_value(env, policy))
+        observations, rewards, ended, _, _ = envs.step(policy(observations))
+        assert not rewards.any()
+        assert not ended.any()
+        assert observations in envs.observation_space
+
+
+def test_collect_agrees_with_the_exact_value(env_id):
+    env = gym.make(env_id, horizon=4)
+    for policy in (None, first_policy(env)):
+        data = proxrl_envs.collect(env, 20_000, seed=0, policy=policy)
+        assert_mean_near(data.steps.returns(0.9), proxrl_envs.policy_value(env, policy, gamma=0.9))
+
+
+def test_rendering(env_id):
+    text, picture = (gym.make(env_id, render_mode=mode) for mode in ("ansi", "rgb_array"))
+    for env in (text, picture):
+        env.reset(seed=0)
+    before = picture.render()
+    for env in (text, picture):
+        env.step(1)
+    assert "After step 1" in text.render()
+    assert picture.render().shape == before.shape
+    assert (picture.render() != before).any()
+    envs = gym.make_vec(env_id, 2, render_mode="ansi")
+    envs.reset(seed=0)
+    envs.step([0, 1])
+    assert ["After step 1" in frame for frame in envs.render()] == [True, True]
+
+
+def test_misuse_is_refused(env_id):
+    env, envs = gym.make(env_id, horizon=1).unwrapped, gym.make_vec(env_id, 2)
+    for call in (lambda: env.step(0), lambda: envs.step([0, 0])):
+        with pytest.raises(ResetNeeded, match="before reset"):
+            call()
+    env.reset(seed=0)
+    envs.reset(seed=0)
+    for action in (-1, 99, 0.5, "0", None, [0]):
+        with pytest.raises(ValueError, match="action"):
+            env.step(action)
+        with pytest.raises(ValueError, match="actions"):
+            envs.step([action, action])
+    env.step(np.int32(0))
+    with pytest.raises(ResetNeeded, match="ended"):
+        env.step(0)
+    with pytest.raises(ValueError, match="horizon"):
+        gym.make(env_id, horizon=0)

@@ -33,13 +33,15 @@ def fqe_seconds(data):
     """The time of 2,000 steps of DiscreteFQE, and the checkpoint that it evaluated."""
     import d3rlpy
     import structlog
+    import torch
 
-    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING))
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     quiet = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
     buffer, algo = data.to_d3rlpy(), d3rlpy.algos.DiscreteCQLConfig().create()
     algo.fit(buffer, 200, 200, **quiet)
     fqe = d3rlpy.ope.DiscreteFQE(algo, d3rlpy.ope.FQEConfig(gamma=1.0))
-    return seconds(lambda: fqe.fit(buffer, 2000, 2000, **quiet), repeats=2), algo
+    torch.set_num_threads(1)  # FQE's faster setting: its networks are too small for threads to pay
+    return seconds(lambda: fqe.fit(buffer, 2000, 2000, **quiet), repeats=1), algo
 
 
 def report(label, ours, peer):

@@ -94,18 +94,20 @@ def _simulate(task: Task, actor: _StateActor | _Actor, n: int, rng: np.random.Ge
     """A batch of episodes, as arrays with a row for each."""
     model = task.model
     states, prior = task.begin(n, rng)
-    past: dict[str, list[Array]] = {
-        name: [] for name in ("observations", "states", "actions", "propensities", "rewards")
-    }
+    past: dict[str, list[Array]] = {name: [] for name in ("states", "actions", "propensities", "rewards")}
     for _ in range(task.horizon):
         past["states"].append(states)
-        past["observations"].append(task.observe(states, rng))
+        if isinstance(actor, _Actor):
+            past.setdefault("observations", []).append(task.observe(states, rng))
         actions, propensities = actor.act(states, past, rng)
         states, rewards = model.step(states, actions, rng)
         past["actions"].append(actions)
         past["propensities"].append(propensities)
         past["rewards"].append(rewards)
     arrays = {name: np.stack(values, axis=1) for name, values in past.items()}
+    if "observations" not in arrays:  # nobody read them, so they can be drawn at once and in order
+        seen = task.observe(arrays["states"].ravel(), rng)
+        arrays["observations"] = seen.reshape(n, task.horizon, *seen.shape[1:])
     arrays |= {"final_states": states, "final_observations": task.observe(states, rng)}
     if model.private:
         arrays["private"] = model.private.draw(arrays["states"].ravel(), rng).reshape(n, task.horizon, -1)

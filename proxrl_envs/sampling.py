@@ -1,6 +1,7 @@
 """Drawing from many categorical distributions at once."""
 
 from bisect import bisect_right
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from scipy import sparse
 
 from proxrl_envs.arrays import Array
 
+_TABLE_SIZE = 6_000_000
+
 
 class RowSampler:
     """Inverse-CDF draws from the rows of a sparse stochastic matrix.
 
-    A guide table points each draw at or just before its answer, so a batch costs a few gathers
-    however many outcomes a row has.
+    Each row's unit interval is cut into equal slots. Most lie within one outcome, so most draws are a single
+    look-up, and only the rest need a search.
     """
 
     def __init__(self, rows: Any) -> None:
@@ -21,27 +24,33 @@ class RowSampler:
         matrix.eliminate_zeros()
         self._starts = matrix.indptr.astype(np.intp)
         self._outcomes = matrix.indices.astype(np.intp)
-        self._widths = np.diff(self._starts)
-        self._certain = bool((self._widths == 1).all())
-        row = np.repeat(np.arange(matrix.shape[0]), self._widths)
+        self._row = np.repeat(np.arange(matrix.shape[0]), np.diff(self._starts))
+        self._certain = len(self._row) == matrix.shape[0]
         running = np.cumsum(matrix.data)
         before = np.concatenate([[0.0], running])[self._starts[:-1]]
-        self._cdf = np.minimum(running - before[row], 1.0)
+        self._cdf = np.minimum(running - before[self._row], 1.0)
         self._cdf[self._starts[1:] - 1] = 1.0
-        slot = (np.arange(len(row)) - self._starts[row]) / self._widths[row]
-        guide = np.searchsorted(row + self._cdf, row + slot - 1e-9)
-        self._guide = np.maximum(guide, self._starts[row])
+        self._slots = 1 << int(np.clip(np.log2(_TABLE_SIZE / matrix.shape[0]), 2, 10))
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        """The CDFs end to end, in slots; and each slot's outcome, or -1 where two meet."""
+        edges = (self._row + self._cdf) * self._slots
+        outcomes = self._outcomes.astype(np.min_scalar_type(-self._outcomes.max() - 1))
+        table = np.repeat(outcomes, np.diff(np.ceil(edges).astype(np.intp), prepend=0))
+        table[edges[edges % 1 > 0].astype(np.intp)] = -1
+        return edges, table
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
         if self._certain:
             return np.asarray(self._outcomes.take(rows))
-        uniform = rng.random(len(rows))
-        at = self._guide.take(self._starts.take(rows) + (uniform * self._widths.take(rows)).astype(np.intp))
-        behind = np.flatnonzero(self._cdf.take(at) <= uniform)
-        while len(behind):
-            at[behind] += 1
-            behind = behind[self._cdf.take(at.take(behind)) <= uniform.take(behind)]
-        return np.asarray(self._outcomes.take(at))
+        edges, table = self._tables
+        # The factor just below 1 keeps rounding from carrying a draw into the next row.
+        position = rng.random(len(rows)) * (self._slots * (1 - 1e-9)) + rows * self._slots
+        drawn = table.take(position.astype(np.intp)).astype(np.intp)
+        unsure = np.flatnonzero(drawn < 0)
+        drawn[unsure] = self._outcomes.take(np.searchsorted(edges, position.take(unsure), side="right"))
+        return np.asarray(drawn)
 
     def draw_one(self, row: int, rng: np.random.Generator) -> int:
         """One draw, without the overhead of array operations."""

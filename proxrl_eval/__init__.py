@@ -1,18 +1,20 @@
 """Proximal off-policy evaluation: estimators, their diagnostics, and a scorer for d3rlpy."""
 
-from proxrl_eval.bridges.classes import Kernel, Tabular
+from proxrl_eval.bridges.classes import Kernel, Neural, Tabular
+from proxrl_eval.bridges.solvers import VMM, MedianVMM
 from proxrl_eval.caveats import Caveat, ProxRLWarning
 from proxrl_eval.decisions import Ranking, compare, rank
 from proxrl_eval.diagnostics import Diagnostics
 from proxrl_eval.estimate import Estimate
 from proxrl_eval.estimators.base import Estimator
-from proxrl_eval.estimators.baselines import MeanReward, TabularMDP
+from proxrl_eval.estimators.baselines import MeanReward, TabularMDP, TimeIndependentSampling
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.evaluator import Checkpoint, ExactEvaluator, ProximalEvaluator
 from proxrl_eval.reductions import NoProxy, PreviousStep, PriorObservation, Proxies, Reduction, TwoViews
 
 __all__ = [
+    "VMM",
     "Caveat",
     "Checkpoint",
     "Diagnostics",
@@ -22,6 +24,8 @@ __all__ = [
     "Kernel",
     "MarginalProximalDR",
     "MeanReward",
+    "MedianVMM",
+    "Neural",
     "NoProxy",
     "PreviousStep",
     "PriorObservation",
@@ -33,6 +37,7 @@ __all__ = [
     "Reduction",
     "Tabular",
     "TabularMDP",
+    "TimeIndependentSampling",
     "TwoViews",
     "compare",
     "rank",

@@ -46,3 +46,17 @@ class Kernel:
         _check_positive(self, "bandwidth", "ridge", "proxy_ridge")
         if self.n_features is not None:
             checks.whole_number("n_features", self.n_features, 2, 10_000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Neural:
+    """The paper's bilinear network. It needs torch, and a `VMM` solver.
+
+    Args:
+        iterations: Of L-BFGS, for each bridge in each round.
+    """
+
+    iterations: int = 100
+
+    def __post_init__(self) -> None:
+        checks.whole_number("iterations", self.iterations)

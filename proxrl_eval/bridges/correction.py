@@ -48,6 +48,11 @@ class Instruments:
         return self.basis.action_proxy.design(self.proxy, self.block, self.n_blocks)
 
     @cached_property
+    def transposed(self) -> tuple[Any, Any]:
+        """Of both sides' designs; making a sparse view costs as much as using it."""
+        return self.design.T, self.basis.outcome_design.T
+
+    @cached_property
     def _entry(self) -> Array:
         z, w = self.basis.action_proxy, self.basis.outcome_proxy
         return np.asarray((self.block * z.size + z.codes[self.proxy]) * w.size + w.codes[self.cell])
@@ -66,6 +71,8 @@ class Instruments:
         signal = np.hypot(singular**2 - inflation, inflation)
         gain = singular / (signal + (self.basis.ridge or RIDGE) / effective[:, None])
         gain *= _gate(singular, noise, w_rank)
+        if self.basis.ridge == 0:
+            gain = (singular > 1e-9) / np.maximum(singular, 1e-9)
         inverse = _times(w_white, right.mT * gain[:, None]) @ _times(z_white, left).mT
         return Correction(self, inverse, Strength(singular[:, 1:], noise, w_rank > 1))
 
@@ -102,14 +109,14 @@ class Correction:
     def outcome_bridge(self, residuals: Array) -> Array:
         """The function c of (cell, action) with E[c - residual | Z, X, A] = 0, from weighted sums by row."""
         basis = self.instruments.basis
-        moments = (self.instruments.design.T @ residuals).reshape(len(self.inverse), -1, 1)
+        moments = (self.instruments.transposed[0] @ residuals).reshape(len(self.inverse), -1, 1)
         coefficients = (self.inverse @ moments).reshape(basis.n_groups, basis.n_actions, -1)
         return np.asarray(basis.outcome_design @ coefficients.mT.reshape(-1, basis.n_actions))
 
     def action_bridge(self, visits: Array) -> Array:
         """Each row's weight u(Z, X, A), such that under it every action is taken at `visits` of the cells."""
         basis = self.instruments.basis
-        moments = (basis.outcome_design.T @ visits).reshape(basis.n_groups, 1, -1).repeat(basis.n_actions, 0)
+        moments = (self.instruments.transposed[1] @ visits).reshape(basis.n_groups, 1, -1).repeat(basis.n_actions, 0)
         return np.asarray(self.instruments.design @ (moments @ self.inverse).ravel())
 
 

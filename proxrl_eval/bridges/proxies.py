@@ -48,7 +48,7 @@ class ProxyBasis:
     group: Array
     n_groups: int
     n_actions: int
-    ridge: float | None
+    ridge: float | None  # None for the default; 0 for a plain inverse
     outcome_design: Any
     blur: float  # the share of the contexts' variance that lies within groups
 

@@ -1,6 +1,7 @@
 """One step's pair of bridges in the sequential estimator: the protocol, and the default solver."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -49,17 +50,16 @@ class CanonicalStep:
     cells: Cells
     basis: Basis
     stage: Stage
-    instruments: Instruments | None
     _unweighted: dict[int, tuple[Smoother, Correction | None]] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, cells: Cells, basis: Basis, stage: Stage) -> "CanonicalStep":
-        return cls(cells, basis, stage, basis.instruments(stage.proxy, stage.cell, stage.action))
+    @cached_property
+    def instruments(self) -> Instruments | None:
+        return self.basis.instruments(self.stage.proxy, self.stage.cell, self.stage.action)
 
     def _table(self, values: Array) -> Array:
         return self.cells.table(self.stage.pair, values)
 
-    def _plain(self, seen: Weighted) -> tuple[Smoother, Correction | None]:
+    def unweighted(self, seen: Weighted) -> tuple[Smoother, Correction | None]:
         """The solves without eta, which every policy shares."""
         if seen.fold not in self._unweighted:
             counts = 1.0 * seen.training
@@ -79,11 +79,11 @@ class CanonicalStep:
         unit = np.abs(used).sum() / ((used @ used) or 1.0) or 1.0  # scales the weights to their effective count
         smooth = self.basis.regression.smoother(self._table(unit * np.abs(used)))
         fallback = smooth(unit * (wanted - self._table(used * proximal))).take(stage.pair) * used.any()
-        return ActionBridge(proximal + fallback, fallback, self._plain(seen)[1] if seen.markov else correction)
+        return ActionBridge(proximal + fallback, fallback, self.unweighted(seen)[1] if seen.markov else correction)
 
     def outcome_bridge(self, seen: Weighted, q: ActionBridge, outcome: Array, smooth_outcome: Array) -> OutcomeBridge:
         stage = self.stage
-        quality = self._plain(seen)[0](self._table(smooth_outcome * seen.training))
+        quality = self.unweighted(seen)[0](self._table(smooth_outcome * seen.training))
         taken = seen.chosen * quality.take(stage.pair)
         total = np.einsum("ij,ij->i", seen.policy, quality.take(stage.cell, axis=0))
         if q.correction is None:

@@ -1,4 +1,4 @@
-"""Baselines that ignore confounding."""
+"""The paper's baselines."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,14 @@ from proxrl_envs import Trajectories
 from proxrl_envs.arrays import Array
 from proxrl_envs.policies import Policy, Target
 from proxrl_eval.bridges.basis import Basis, fills_a_table
+from proxrl_eval.bridges.classes import Tabular
 from proxrl_eval.bridges.regression import Smoother
 from proxrl_eval.cells import Cells
 from proxrl_eval.estimate import Estimate
 from proxrl_eval.estimators.base import Options, Problem, Scores
 from proxrl_eval.estimators.marginal import on_cells
 from proxrl_eval.estimators.recursion import Recursion
-from proxrl_eval.reductions import NoProxy
+from proxrl_eval.reductions import NoProxy, PreviousStep
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +44,35 @@ class TabularMDP(Options):
     0. Its interval is the delta method's, which covers the MDP's value and not the confounding bias.
     """
 
-    def fit(self, data: Trajectories) -> "FittedTabular":
+    def fit(self, data: Trajectories) -> "FittedPlugIn":
         problem = Problem.of(self, data, NoProxy())
         steps = replace(data.steps, final_observations=None)
         cells = Cells.of(steps, NoProxy().proxies(problem.data))
         sparse = not fills_a_table(cells.counts)
         basis = Basis(_CellMeans(), None, np.arange(cells.size), {}, sparse)
-        return FittedTabular(problem, Recursion.of(cells, basis, fold=None))
+        return FittedPlugIn(problem, Recursion.of(cells, basis, fold=None))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeIndependentSampling(Options):
+    """The identification result of the paper's section 4.1, with counts plugged in.
+
+    Its sum over every way to draw each step from another episode factorises into one small matrix for each
+    step, so the cost is linear in the episodes. The matrices are inverted without a ridge, as in the paper,
+    which makes it erratic. Where the default reduction would be `PreviousStep`, it uses the previous
+    observation alone. Its interval is the delta method's.
+    """
+
+    def fit(self, data: Trajectories) -> "FittedPlugIn":
+        problem = Problem.of(self, data)
+        if self.reduction is None and problem.reduction == PreviousStep():
+            problem = replace(problem, reduction=PreviousStep(observation_only=True))
+        proxies = problem.reduction.proxies(problem.data)
+        problem.check_stepwise(proxies)
+        cells = Cells.of(data.steps, proxies)
+        basis = Basis.of(cells, Tabular(), len(data), self.seed)
+        basis = replace(basis, regression=_CellMeans(), proxies=basis.proxies and replace(basis.proxies, ridge=0))
+        return FittedPlugIn(problem, Recursion.of(cells, basis, fold=None, n_stages=problem.horizon))
 
 
 class _CellMeans:
@@ -59,7 +82,7 @@ class _CellMeans:
 
 
 @dataclass(frozen=True, eq=False)
-class FittedTabular:
+class FittedPlugIn:
     problem: Problem
     recursion: Recursion
 
@@ -67,9 +90,7 @@ class FittedTabular:
         problem = self.problem
         target = Target.of(policy, problem.data.n_actions)
         if target.reads.window != 1:
-            raise ValueError(
-                f"TabularMDP cannot evaluate a policy that reads {target.reads}; use ProximalDR(reduction=NoProxy())"
-            )
+            raise ValueError(f"{problem.name} cannot evaluate a policy that reads {target.reads}; use ProximalDR")
         scores = self.recursion.scores(
             on_cells(target, self.recursion.transitions.cells), problem.gamma, problem.horizon
         )

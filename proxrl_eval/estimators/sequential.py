@@ -1,7 +1,7 @@
 """The estimator of Bennett and Kallus: action bridges forward, outcome bridges backward, cross-fitted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ from proxrl_envs.arrays import Array
 from proxrl_envs.policies import Policy, Target
 from proxrl_eval import diagnostics
 from proxrl_eval.bridges.basis import Basis
-from proxrl_eval.bridges.classes import Kernel, Tabular
-from proxrl_eval.bridges.stepwise import ActionBridge, CanonicalStep, StepSolver, Weighted
+from proxrl_eval.bridges.classes import Kernel, Neural, Tabular
+from proxrl_eval.bridges.solvers import VMM, MedianVMM
+from proxrl_eval.bridges.stepwise import CanonicalStep, StepSolver
+from proxrl_eval.bridges.vmm import VMMStep
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.cells import Cells
 from proxrl_eval.estimate import Estimate
-from proxrl_eval.estimators.base import MAX_VALUE, MAX_WEIGHT, CrossFitOptions, Problem, Scores
+from proxrl_eval.estimators import median
+from proxrl_eval.estimators.base import CrossFitOptions, Problem, Scores
+from proxrl_eval.estimators.passes import Pass, cross_fit, forward
 from proxrl_eval.estimators.stages import Stage, on_stages, stages_of
 from proxrl_eval.reductions import check_allowed
 from proxrl_eval.threads import single_threaded
@@ -31,15 +35,22 @@ class ProximalDR(CrossFitOptions):
     `gamma`, `horizon`, `reduction`, `seed`, `score` and `folds`, and:
 
     Args:
-        bridges: `Tabular(...)` or `Kernel(...)`. Default: chosen from the data.
+        bridges: `Tabular(...)`, `Kernel(...)` or `Neural(...)`. Default: chosen from the data.
+        solver: `VMM(...)` for the paper's Algorithm 1, or `MedianVMM(...)` for its automatic choice of settings.
+            Default: the canonical-correlation solve, which has nothing to set.
     """
 
-    bridges: Tabular | Kernel | None = None
+    bridges: Tabular | Kernel | Neural | None = None
+    solver: VMM | MedianVMM | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.bridges, Tabular | Kernel | None):
-            raise TypeError(f"bridges must be Tabular(), Kernel() or None, got {self.bridges!r}")
+        if not isinstance(self.bridges, Tabular | Kernel | Neural | None):
+            raise TypeError(f"bridges must be Tabular(), Kernel(), Neural() or None, got {self.bridges!r}")
+        if not isinstance(self.solver, VMM | MedianVMM | None):
+            raise TypeError(f"solver must be VMM(), MedianVMM() or None, got {self.solver!r}")
+        if isinstance(self.bridges, Neural) and self.solver is None:
+            object.__setattr__(self, "solver", VMM())
 
     @single_threaded()
     def fit(self, data: Trajectories) -> "FittedSequential":
@@ -49,100 +60,75 @@ class ProximalDR(CrossFitOptions):
         problem.check_stepwise(proxies)
         cells = Cells.of(data.steps, proxies, problem.reduction.allows.window or 1)
         stages = stages_of(cells, problem.horizon)
-        basis = Basis.of(cells, self.bridges, len(data), self.seed)
-        solvers = [CanonicalStep.of(cells, basis, stage) for stage in stages]
-        return FittedSequential(
-            problem, self.score, cells, basis, stages, fold, solvers, proxies.warnings + basis.warnings
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Pass:
-    """The action bridge of one fold at one stage. `eta` covers every episode, held out or not."""
-
-    seen: Weighted
-    eta: Array
-    q: ActionBridge
-
-
-def forward(
-    stages: Sequence[Stage],
-    solvers: Sequence[StepSolver],
-    policies: Sequence[Array],
-    markov: bool,
-    fold: Array,
-    k: int,
-) -> list[Pass]:
-    """Lines 1 to 6 of Algorithm 1, with fold `k` held out."""
-    passes, eta = [], np.ones(len(fold))
-    for stage, solver, policy in zip(stages, solvers, policies, strict=True):
-        training = fold[stage.episode] != k
-        seen = Weighted(k, training, eta * training, policy, policy[np.arange(len(policy)), stage.action], markov)
-        q = solver.action_bridge(seen)
-        passes.append(Pass(seen, eta, q))
-        eta = ((eta * seen.chosen * q.values)[stage.onward] * stage.stand_in).clip(-MAX_WEIGHT, MAX_WEIGHT)
-    return passes
-
-
-def backward(
-    stages: Sequence[Stage], solvers: Sequence[StepSolver], passes: Sequence[Pass], gamma: float
-) -> dict[str, Array]:
-    """Lines 7 to 13 of Algorithm 1. The last omega is psi_DR, and the same recursion gives the other scores."""
-    later = np.zeros((3, 0))
-    for stage, solver, step in zip(reversed(stages), reversed(solvers), reversed(passes), strict=True):
-        outcomes = np.tile(stage.reward, (3, 1))
-        outcomes[:, stage.onward] += gamma * stage.stand_in * later
-        robust, weighted, smooth = outcomes
-        h = solver.outcome_bridge(step.seen, step.q, robust, smooth)
-        q, chosen = step.q.values, step.seen.chosen
-        later = np.clip(
-            [h.total + q * (chosen * robust - h.taken), q * chosen * weighted, h.total], -MAX_VALUE, MAX_VALUE
-        )
-    return dict(zip(("dr", "is", "reg"), later, strict=True))
+        basis = Basis.of(cells, None if isinstance(self.bridges, Neural) else self.bridges, len(data), self.seed)
+        canonical = [CanonicalStep(cells, basis, stage) for stage in stages]
+        if self.solver is None:
+            return FittedSequential(
+                self, problem, fold, canonical, [], basis.settings, proxies.warnings + basis.warnings
+            )
+        bridges = self.bridges or (Tabular() if basis.settings["bridges"] == "tabular" else Kernel())
+        first = self.solver if isinstance(self.solver, VMM) else self.solver.grid()[0][0]
+        vmm = VMMStep.for_stages(cells, stages, first, bridges, self.seed)
+        settings = {"bridges": type(bridges).__name__.lower(), "solver": type(self.solver).__name__, **asdict(first)}
+        return FittedSequential(self, problem, fold, canonical, vmm, settings, proxies.warnings)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedSequential:
+    options: ProximalDR
     problem: Problem
-    score: str
-    cells: Cells
-    basis: Basis
-    stages: list[Stage]
     fold: Array
-    solvers: Sequence[StepSolver]
+    canonical: list[CanonicalStep]  # also measures the proxies' strength when VMM does the solving
+    vmm: list[VMMStep]
+    settings: dict[str, Any]
     warnings: tuple[Caveat, ...]
 
+    @property
+    def stages(self) -> list[Stage]:
+        return [solver.stage for solver in self.canonical]
+
     def estimate(self, policy: Policy) -> Estimate:
+        cells, solver = self.canonical[0].cells, self.options.solver
         target = Target.of(policy, self.problem.data.n_actions)
         check_allowed(self.problem.reduction, target.reads)
-        policies = on_stages(target, self.cells, self.stages)
-        with single_threaded():
+        policies, markov = on_stages(target, cells, self.stages), cells.hold(target.reads)
+
+        def run(variants: Sequence[Sequence[StepSolver]]) -> list[Estimate]:
+            """An estimate for each variant; they share the action bridges of the first."""
             passes = [
-                forward(self.stages, self.solvers, policies, self.cells.hold(target.reads), self.fold, k)
-                for k in range(self.fold.max() + 1)
+                forward(self.stages, variants[0], policies, markov, self.fold, k) for k in range(self.options.folds)
             ]
-            scores = self._scores(passes, self._cross_fit(self.solvers, passes))
-            return self.problem.conclude(scores, self.basis.settings, self.score, self.warnings, self.basis.sparse)
+            shared, estimates = self._weights(passes), []
+            for solvers in variants:
+                scores = replace(shared, forms=cross_fit(self.stages, solvers, passes, self.fold, self.problem.gamma))
+                sparse = self.canonical[0].basis.sparse
+                estimates.append(
+                    self.problem.conclude(scores, self.settings, self.options.score, self.warnings, sparse)
+                )
+            return estimates
 
-    def _cross_fit(self, solvers: Sequence[StepSolver], passes: Sequence[Sequence[Pass]]) -> dict[str, Array]:
-        by_fold = [backward(self.stages, solvers, steps, self.problem.gamma) for steps in passes]
-        own = (self.fold, np.arange(len(self.fold)))
-        return {name: np.array([forms[name] for forms in by_fold])[own] for name in by_fold[0]}
+        def run_row(row: Sequence[VMM]) -> list[Estimate]:
+            return run([[replace(step, settings=settings) for step in self.vmm] for settings in row])
 
-    def _scores(self, passes: Sequence[Sequence[Pass]], forms: dict[str, Array]) -> Scores:
+        with single_threaded():
+            if isinstance(solver, MedianVMM):
+                return median.over_grid(solver, run_row, self.problem.logged.bounds)
+            return run([self.vmm or self.canonical])[0]
+
+    def _weights(self, passes: Sequence[Sequence[Pass]]) -> Scores:
         """Gather the held-out weights and what the diagnostics need."""
-        weights, fallback = np.zeros((2, len(self.cells.cell)))
-        usage = np.zeros((self.cells.size, self.cells.steps.n_actions))
-        solves: list[Any] = []
+        cells, basis = self.canonical[0].cells, self.canonical[0].basis
+        weights, fallback = np.zeros((2, len(cells.cell)))
+        usage, solves = np.zeros_like(cells.counts), []
         for steps in passes:
-            for stage, step in zip(self.stages, steps, strict=True):
-                held = np.flatnonzero(~step.seen.training)
+            for solver, step in zip(self.canonical, steps, strict=True):
+                stage, held = solver.stage, np.flatnonzero(~step.seen.training)
                 scale = self.problem.gamma**stage.step * step.eta[held]
-                weights[stage.rows[held]] = scale * (step.seen.chosen[held] * step.q.values[held])
-                fallback[stage.rows[held]] = scale * (step.seen.chosen[held] * step.q.fallback[held])
-                used = self.cells.spread(stage.cell[held], np.abs(scale), step.seen.policy.take(held, axis=0))
+                weights[stage.rows[held]] = scale * step.seen.chosen[held] * step.q.values[held]
+                fallback[stage.rows[held]] = scale * step.seen.chosen[held] * step.q.fallback[held]
+                used = cells.spread(stage.cell[held], np.abs(scale), step.seen.policy.take(held, axis=0))
                 usage += used
-                if step.q.correction is not None:
-                    solves.append((step.q.correction.strength, step.q.correction.instruments.basis.by_block(used)))
-        unsupported = diagnostics.share(usage, ~diagnostics.supported(self.cells, self.basis.region))
-        return Scores(forms, weights, unsupported, fallback, solves)
+                if basis.proxies and (correction := step.q.correction or solver.unweighted(step.seen)[1]):
+                    solves.append((correction.strength, basis.proxies.by_block(used)))
+        unsupported = diagnostics.share(usage, ~diagnostics.supported(cells, basis.region))
+        return Scores({}, weights, unsupported, None if self.vmm else fallback, solves)

@@ -7,6 +7,7 @@ import numpy as np
 from proxrl_envs.arrays import Array, as_columns, distinct_rows, distinct_tuples
 from proxrl_envs.policies import Target
 from proxrl_eval.cells import Cells, follow_weights
+from proxrl_eval.estimators.base import MAX_VALUE
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,14 @@ class Stage:
     action: Array
     pair: Array
     reward: Array
-    onward: Array
+    onward: Array | slice
     stand_in: Array
+
+    def outcome(self, gamma: float, later: Array) -> Array:
+        """The reward plus the discounted value `later` of the episodes that go on."""
+        outcome = self.reward.copy()
+        outcome[self.onward] += gamma * self.stand_in * later.clip(-MAX_VALUE, MAX_VALUE)
+        return outcome
 
 
 def stages_of(cells: Cells, horizon: int) -> list[Stage]:
@@ -39,7 +46,8 @@ def stages_of(cells: Cells, horizon: int) -> list[Stage]:
     stages, episode = [], np.arange(steps.n_episodes)
     for step in range(horizon):
         rows = steps.first[episode] + step
-        onward = np.flatnonzero(np.minimum(steps.lengths[episode], horizon) > step + 1)
+        goes_on = np.minimum(steps.lengths[episode], horizon) > step + 1
+        onward = slice(None) if goes_on.all() else np.flatnonzero(goes_on)
         codes = (cells.proxy[rows], cells.cell[rows], steps.actions[rows], cells.pair[rows])
         stages.append(Stage(step, rows, episode, *codes, steps.rewards[rows], onward, follow[rows[onward]]))
         episode = episode[onward]

@@ -13,8 +13,8 @@ from proxrl_eval import NoProxy, PreviousStep, PriorObservation, Tabular, Tabula
 from proxrl_eval.bridges.basis import Basis
 from proxrl_eval.cells import Cells
 from proxrl_eval.estimators.marginal import on_cells
+from proxrl_eval.estimators.passes import backward, forward
 from proxrl_eval.estimators.recursion import Part, Recursion, Solver
-from proxrl_eval.estimators.sequential import backward, forward
 from proxrl_eval.estimators.stages import on_stages, stages_of
 from tests.helpers import ByStep, Grudge, changes_frames, soft, two_state_env
 from tests.population import ExactStep, population

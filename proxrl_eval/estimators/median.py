@@ -1,0 +1,41 @@
+"""The paper's median rule."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+
+from proxrl_eval.bridges.solvers import VMM, MedianVMM
+from proxrl_eval.caveats import Caveat
+from proxrl_eval.estimate import Estimate
+from proxrl_eval.progress import with_progress
+
+
+def over_grid(
+    rule: MedianVMM, run_row: Callable[[Sequence[VMM]], list[Estimate]], bounds: tuple[float, float]
+) -> Estimate:
+    """`run_row` estimates under settings that share their action bridges."""
+    from joblib import Parallel, delayed
+
+    grid = rule.grid()
+    # Threads share the fitted features, and the work is all in LAPACK, which lets go of the interpreter lock.
+    rows = Parallel(rule.n_jobs, backend="threading", return_as="generator")(delayed(run_row)(row) for row in grid)
+    rows = with_progress(rows, len(grid), "VMM grid", rule.progress)
+    results: list[tuple[Estimate, VMM]] = [
+        pair for row, estimates in zip(grid, rows, strict=True) for pair in zip(estimates, row, strict=True)
+    ]
+    possible = [pair for pair in results if bounds[0] <= pair[0].value <= bounds[1]]
+    ordered = sorted(possible or results, key=lambda pair: pair[0].value)
+    (lower, settings), (upper, _) = ordered[(len(ordered) - 1) // 2], ordered[len(ordered) // 2]
+    warnings = {warning.code: warning for warning in upper.warnings + lower.warnings}
+    if not possible:
+        warnings["no_estimate_in_range"] = Caveat(
+            "no_estimate_in_range",
+            f"None of the {len(results)} settings (at least 1 is needed) gave a possible return, so this is the median "
+            "of impossible ones. Try larger penalties, or the default solver.",
+        )
+    chosen = {"in_range": f"{len(possible)} of {len(results)}", "spread": ordered[-1][0].value - ordered[0][0].value}
+    return replace(
+        lower,
+        scores=(lower.scores + upper.scores) / 2,
+        warnings=tuple(warnings.values()),
+        settings={**lower.settings, **asdict(settings), **chosen},
+    )

@@ -25,6 +25,8 @@ def flatten(
 ) -> Steps:
     """Copy the logged part of padded arrays. Whatever lies past an episode's length is ignored."""
     actions, rewards = checks.numeric_array("actions", actions), checks.numeric_array("rewards", rewards)
+    # d3rlpy gives these a trailing axis of one.
+    actions, rewards = (x[..., 0] if x.shape[2:] == (1,) else x for x in (actions, rewards))
     if actions.ndim != 2 or actions.size == 0:
         hint = "; continuous or vector actions are not supported" if actions.ndim > 2 else ""
         raise ValueError(

@@ -63,7 +63,7 @@ def occupancies(task: Task, target: Target | None) -> Iterator[Array]:
     states, table = task.model.first_state, task.model.logging
     for step in range(task.horizon):
         if target and (step == 0 or target.reads.step):
-            table = _given_state(task, target, step)
+            table = given_state(task, target, step)
         yield states[:, None] * table
         states = task.model.advance(states[:, None] * table)
 
@@ -73,7 +73,7 @@ def symbols_as_seen(task: Task) -> Array:
     return np.arange(view.n_symbols) if task.index else view.features
 
 
-def _given_state(task: Task, target: Target, step: int) -> Array:
+def given_state(task: Task, target: Target, step: int) -> Array:
     """P(action | state) of a policy without memory."""
     view = task.model.observation
     if not view.sigma:

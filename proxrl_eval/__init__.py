@@ -1,5 +1,7 @@
 """Proximal off-policy evaluation: estimators, their diagnostics, and a scorer for d3rlpy."""
 
+from proxrl_eval.auditing.audit import audit
+from proxrl_eval.auditing.result import Audit
 from proxrl_eval.bridges.classes import Kernel, Neural, Tabular
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
 from proxrl_eval.caveats import Caveat, ProxRLWarning
@@ -15,6 +17,7 @@ from proxrl_eval.reductions import NoProxy, PreviousStep, PriorObservation, Prox
 
 __all__ = [
     "VMM",
+    "Audit",
     "Caveat",
     "Checkpoint",
     "Diagnostics",
@@ -39,6 +42,7 @@ __all__ = [
     "TabularMDP",
     "TimeIndependentSampling",
     "TwoViews",
+    "audit",
     "compare",
     "rank",
 ]

@@ -10,6 +10,8 @@ from proxrl_envs.arrays import Array, as_columns, distinct, distinct_rows, disti
 from proxrl_envs.steps import Steps
 from proxrl_eval.reductions import Proxies
 
+_MIN_STAND_INS = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -54,7 +56,7 @@ class Cells:
             is_context.ravel(),
             cell,
             successor,
-            follow_weights(steps, recorded),
+            follow_weights(steps, cell, recorded),
             *_codes(proxies),
         )
 
@@ -98,19 +100,21 @@ class Cells:
         return np.column_stack([np.bincount(cell, weights * column, self.size) for column in policy.T])
 
 
-def follow_weights(steps: Steps, recorded: Array) -> Array:
+def follow_weights(steps: Steps, cell: Array, recorded: Array) -> Array:
     """0 where a step's successor was not recorded, and otherwise 1 or more.
 
-    Dropping cut-off steps while keeping terminations would overstate how often episodes terminate, so the
-    episodes that went on at the same step stand in for those that were cut off.
+    Dropping cut-off steps while keeping terminations would overstate how often episodes terminate. So the episodes
+    that went on from the same step, cell and action stand in for those cut off; where too few did, the same step.
     """
     if recorded.all():
         return np.ones(len(recorded))
-    step = steps.step
-    went_on = np.ones(len(step), bool)
+    went_on = np.ones(len(cell), bool)
     went_on[steps.last] = ~steps.ended_early
-    inflation = np.bincount(step, went_on) / np.maximum(np.bincount(step, went_on & recorded), 1)
-    return np.where(went_on, inflation[step] * recorded, 1.0)
+    inflation = np.ones(len(cell))
+    for group, least in ((steps.step, 1), (distinct_tuples(steps.step, cell, steps.actions).codes, _MIN_STAND_INS)):
+        needed, present = (np.bincount(group, x)[group] for x in (went_on, went_on & recorded))
+        np.divide(needed, present, out=inflation, where=present >= least)
+    return np.where(went_on, inflation * recorded, 1.0)
 
 
 def _windows(steps: Steps, window: int) -> tuple[Array, Array, Array | None]:

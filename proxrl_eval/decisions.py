@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_eval.estimate import Estimate
+from proxrl_eval.report import with_interval
 
 
 def compare(first: Estimate, second: Estimate) -> Estimate:
@@ -51,19 +52,16 @@ class Ranking:
         width = max(len(str(place.name)) for place in self.places)
         lines = []
         for number, (name, estimate, behind, contender) in enumerate(self.places, 1):
-            low, high = estimate.interval()
             verdict = "" if number == 1 else f"{-behind.value:.3g} behind, {'within noise' if contender else 'clearly'}"
             codes = "".join(f" [{warning.code}]" for warning in estimate.warnings)
-            lines.append(
-                f"{number:>2}. {name!s:<{width}}  {estimate.value:>8.4g}  ({low:.4g} to {high:.4g})  {verdict}{codes}"
-            )
+            lines.append(f"{number:>2}. {name!s:<{width}}  {with_interval(estimate)}  {verdict}{codes}")
         return "\n".join(line.rstrip() for line in lines)
 
 
 def rank(estimates: Mapping[str, Estimate], level: float = 0.95) -> Ranking:
     """Order named estimates from one log. `level` holds for all comparisons with the first together."""
-    if not estimates:
-        raise ValueError("rank needs at least one estimate")
+    if not isinstance(estimates, Mapping) or not estimates:
+        raise ValueError("rank takes a dict from names to estimates, with at least one entry")
     ordered = sorted(estimates.items(), key=lambda item: -item[1].value)
     ordered[0][1].interval(level)  # refuses a bad level before it is adjusted
     each = 1 - (1 - level) / max(len(ordered) - 1, 1)

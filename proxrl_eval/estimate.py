@@ -14,7 +14,7 @@ from proxrl_eval.caveats import Caveat
 from proxrl_eval.diagnostics import Diagnostics
 from proxrl_eval.logged import Logged
 from proxrl_eval.reductions import Reduction
-from proxrl_eval.report import describe
+from proxrl_eval.report import describe, figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +89,7 @@ class Estimate:
 
     def __repr__(self) -> str:
         codes = [warning.code for warning in self.warnings]
-        return f"Estimate(value={self.value:.4g}, stderr={self.stderr:.2g}, warnings={codes})"
+        return f"Estimate(value={figure(self.value, self.stderr)}, stderr={self.stderr:.2g}, warnings={codes})"
 
     def __str__(self) -> str:
         return describe(self)

@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from proxrl_envs import (
     AlgorithmPolicy,
     FrameStackPolicy,
+    History,
     Reads,
     Trajectories,
     TransformerPolicy,
@@ -17,6 +20,7 @@ from proxrl_envs import (
     policy_value,
 )
 from proxrl_envs.algorithms import is_algorithm, is_transformer
+from proxrl_envs.arrays import Array
 from proxrl_envs.policies import Policy, Target
 from proxrl_envs.task import Task
 from proxrl_eval.caveats import ProxRLWarning
@@ -24,7 +28,7 @@ from proxrl_eval.estimate import Estimate, normal_quantile
 from proxrl_eval.estimators.base import Estimator, Fitted
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.sequential import ProximalDR
-from proxrl_eval.reductions import default_reduction
+from proxrl_eval.reductions import Reduction, default_reduction
 
 Scorer = Callable[[Any, Any], float]
 
@@ -36,8 +40,10 @@ class _Acting:
     epsilon: float
     stochastic: bool | None
     target_return: float | None
+    frames: int
 
     def __post_init__(self) -> None:
+        checks.whole_number("frames", self.frames)
         checks.probability("epsilon", self.epsilon)
         if self.target_return is not None:
             checks.number("target_return", self.target_return)
@@ -49,10 +55,24 @@ class _Acting:
             if self.target_return is None:
                 raise ValueError("a Decision Transformer needs the evaluator's target_return=")
             return TransformerPolicy(algo, self.target_return, self.stochastic is not False)
-        policy = AlgorithmPolicy(algo, self.epsilon, bool(self.stochastic)) if is_algorithm(algo) else algo
+        if not is_algorithm(algo):
+            if self.epsilon or self.stochastic:
+                raise ValueError("epsilon and stochastic apply to a d3rlpy algorithm; pass the algorithm itself")
+            return algo
+        policy = AlgorithmPolicy(algo, self.epsilon, bool(self.stochastic))
         picker = getattr(dataset, "transition_picker", None)
-        frames = getattr(picker, "_n_frames", 1)  # d3rlpy has no public way to ask
+        frames = getattr(picker, "_n_frames", self.frames)  # d3rlpy has no public way to ask
         return FrameStackPolicy(policy, frames) if frames > 1 else policy
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """Any policy that reads this much, to learn before training whether the estimator would refuse it."""
+
+    reads: Reads
+
+    def act(self, history: History) -> Array:
+        return np.zeros(len(history.observations), int)
 
 
 @dataclass(frozen=True)
@@ -74,6 +94,7 @@ class ProximalEvaluator:
         estimator: Any estimator. Default: the one that suits the log and the algorithm's memory.
         gamma: The default estimator's discount. It is 1, not the algorithm's 0.99.
         horizon: The default estimator's horizon.
+        reduction: The default estimator's reduction.
         seed: The default estimator's seed.
         epsilon: Score the epsilon-greedy policy.
         stochastic: Score DiscreteSAC's or DiscreteBC's own probabilities. A Decision Transformer is scored as
@@ -85,7 +106,7 @@ class ProximalEvaluator:
 
     Attributes:
         history: A `Checkpoint` for each epoch.
-        best: The kept `Checkpoint`.
+        best: The kept `Checkpoint` of the algorithm that was scored last.
     """
 
     def __init__(
@@ -95,6 +116,7 @@ class ProximalEvaluator:
         *,
         gamma: float | None = None,
         horizon: int | None = None,
+        reduction: Reduction | None = None,
         seed: int | None = None,
         epsilon: float = 0.0,
         stochastic: bool | None = None,
@@ -104,8 +126,8 @@ class ProximalEvaluator:
         level: float = 0.95,
     ) -> None:
         if not isinstance(data, Trajectories):
-            raise TypeError(f"data must be a Trajectories, got {type(data).__name__}")
-        given = {"gamma": gamma, "horizon": horizon, "seed": seed}
+            raise TypeError(f"data must be a Trajectories, got {type(data).__name__}; see its from_d3rlpy")
+        given = {"gamma": gamma, "horizon": horizon, "reduction": reduction, "seed": seed}
         self._options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if estimator is not None and (isinstance(estimator, type) or not hasattr(estimator, "fit")):
             raise TypeError(f"estimator must be an instance with a fit method, such as ProximalDR(); got {estimator!r}")
@@ -113,21 +135,27 @@ class ProximalEvaluator:
             raise ValueError(f"give {' and '.join(self._options)} to the estimator itself when you pass one")
         normal_quantile(level)
         self._data, self._estimator, self._level = data.without_oracle(), estimator, level
-        self._acting = _Acting(epsilon, stochastic, target_return)
+        self._acting = _Acting(epsilon, stochastic, target_return, frames)
         self._keep = checks.one_of("keep", keep, ["value", "lower"])
         self._fits: dict[int | None, Fitted] = {}
         self._shown: set[str] = set()
         self._scored: object = None
-        self._weights = b""
+        self._kept: dict[Any, tuple[Checkpoint, bytes]] = {}  # by algorithm
         self.history: list[Checkpoint] = []
         self.best: Checkpoint | None = None
-        self._fitted(Reads(None if target_return is not None else checks.whole_number("frames", frames)))
+        reads = Reads(frames if target_return is None else None)
+        fitted = self._fitted(reads)
+        if (estimator or reduction) and reads != Reads():
+            fitted.estimate(_Probe(reads))
 
     def _fitted(self, reads: Reads) -> Fitted:
         key = None if self._estimator else reads.window
         if key not in self._fits:
             kind = ProximalDR if reads.window is None else MarginalProximalDR
-            estimator = self._estimator or kind(reduction=default_reduction(self._data, reads), **self._options)
+            options = dict(self._options)
+            if not self._estimator and "reduction" not in options:
+                options["reduction"] = default_reduction(self._data, reads)
+            estimator = self._estimator or kind(**options)
             self._fits[key] = estimator.fit(self._data)
         return self._fits[key]
 
@@ -153,11 +181,12 @@ class ProximalEvaluator:
             )
         self.history.append(checkpoint)
         self._warn(checkpoint.estimate)
-        if self.best is None or self._merit(checkpoint) > self._merit(self.best):
-            self.best, buffer = checkpoint, io.BytesIO()
-            if getattr(algo, "impl", None):
-                algo.impl.save_model(buffer)
-            self._weights = buffer.getvalue()
+        if not getattr(algo, "impl", None):
+            return
+        if algo not in self._kept or self._merit(checkpoint) > self._merit(self._kept[algo][0]):
+            algo.impl.save_model(weights := io.BytesIO())
+            self._kept[algo] = checkpoint, weights.getvalue()
+        self.best = self._kept[algo][0]
 
     def _merit(self, checkpoint: Checkpoint) -> float:
         return checkpoint.estimate.interval(self._level)[0] if self._keep == "lower" else checkpoint.estimate.value
@@ -195,10 +224,11 @@ class ProximalEvaluator:
 
     def restore_best(self, algo: Any) -> Checkpoint:
         """Put the kept weights back into the algorithm."""
-        if self.best is None or not self._weights:
-            raise ValueError("there is no checkpoint to restore: this evaluator has scored no d3rlpy algorithm yet")
-        algo.impl.load_model(io.BytesIO(self._weights))
-        return self.best
+        if algo not in self._kept:
+            raise ValueError("there is no checkpoint to restore: this evaluator has not scored this algorithm")
+        checkpoint, weights = self._kept[algo]
+        algo.impl.load_model(io.BytesIO(weights))
+        return checkpoint
 
 
 def _fingerprint(algo: Any) -> object:
@@ -221,12 +251,13 @@ class ExactEvaluator:
     epsilon: float = field(default=0.0, kw_only=True)
     stochastic: bool | None = field(default=None, kw_only=True)
     target_return: float | None = field(default=None, kw_only=True)
+    frames: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         Task.of(self.env)
         checks.probability("gamma", self.gamma)
-        _Acting(self.epsilon, self.stochastic, self.target_return)
+        _Acting(self.epsilon, self.stochastic, self.target_return, self.frames)
 
     def __call__(self, algo: Any, dataset: Any = None) -> float:
-        policy = _Acting(self.epsilon, self.stochastic, self.target_return).policy(algo, dataset)
+        policy = _Acting(self.epsilon, self.stochastic, self.target_return, self.frames).policy(algo, dataset)
         return policy_value(self.env, policy, self.gamma)

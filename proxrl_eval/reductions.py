@@ -134,7 +134,8 @@ def default_reduction(data: Trajectories, reads: Reads | None = None) -> Reducti
     window = 1 if reads is None else reads.window
     if data.steps.private is not None:
         return TwoViews()
-    if len(data.context) == data.steps.n_columns:
+    others = np.delete(as_columns(data.steps.observations), data.context, axis=1) if data.context else None
+    if others is not None and (others == others[0]).all():  # a constant column is no proxy
         return NoProxy()
     if window is None:
         raise ValueError(
@@ -161,9 +162,10 @@ def _from_past(steps: Steps, lag: int, with_last_step: bool) -> Proxies:
     if with_last_step:
         # Code 0 stands for "not logged". A step with no predecessor keeps its place, with a Z of its own.
         actions = None if steps.prior_actions is None else steps.prior_actions + 1
-        rewards = None if steps.prior_rewards is None else _reward_codes(steps.prior_rewards, steps.rewards)
+        edges = reward_edges(steps.rewards)
+        rewards = None if steps.prior_rewards is None else np.searchsorted(edges, steps.prior_rewards) + 1
         categories.append(_lagged(steps, steps.actions + 1, actions, 1))
-        categories.append(_lagged(steps, _reward_codes(steps.rewards, steps.rewards), rewards, 1))
+        categories.append(_lagged(steps, np.searchsorted(edges, steps.rewards) + 1, rewards, 1))
     return Proxies(as_columns(observations), steps.context, tuple(categories), steps.prior_observations is not None)
 
 
@@ -176,12 +178,12 @@ def _lagged(steps: Steps, values: Array, prior: Array | None, lag: int) -> Array
     return lagged
 
 
-def _reward_codes(rewards: Array, reference: Array) -> Array:
-    """Any function of a valid Z is valid, and a cell for each value of a noisy reward would be empty."""
-    edges = np.unique(reference)
-    if len(edges) > _REWARD_LEVELS:
-        quartiles = np.quantile(reference, [0.25, 0.5, 0.75], method="lower")
-        # A value that fills a whole quartile, as 0 does among sparse rewards, gets a bin to itself.
-        atoms = quartiles[1:][quartiles[1:] == quartiles[:-1]]
-        edges = np.union1d(quartiles, np.nextafter(atoms, -np.inf))
-    return np.asarray(np.searchsorted(edges, rewards) + 1)
+def reward_edges(rewards: Array, weights: Array | None = None) -> Array:
+    """Upper ends of the reward's bins in Z. Any function of a valid Z is valid, and a noisy reward has no cells."""
+    levels = np.unique(rewards)
+    if len(levels) <= _REWARD_LEVELS:
+        return levels
+    quartiles = np.quantile(rewards, [0.25, 0.5, 0.75], method="inverted_cdf", weights=weights)
+    # A value that fills a whole quartile, as 0 does among sparse rewards, gets a bin to itself.
+    atoms = quartiles[1:][quartiles[1:] == quartiles[:-1]]
+    return np.union1d(quartiles, np.nextafter(atoms, -np.inf))

@@ -1,5 +1,6 @@
 """An estimate in words."""
 
+import math
 import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -9,9 +10,17 @@ if TYPE_CHECKING:
     from proxrl_eval.estimate import Estimate
 
 
+def figure(value: float, stderr: float) -> str:
+    """As many decimals as show two digits of the standard error."""
+    if stderr <= 1e-9 * abs(value) or not 1e-9 < stderr < 1e9:
+        return f"{value:.6g}"
+    return f"{value:.{max(1 - math.floor(math.log10(stderr)), 0)}f}"
+
+
 def with_interval(estimate: "Estimate") -> str:
-    low, high = estimate.interval()
-    return f"{estimate.value:.4g}  (95% interval {low:.4g} to {high:.4g})"
+    return "{}  (95% interval {} to {})".format(
+        *(figure(x, estimate.stderr) for x in (estimate.value, *estimate.interval()))
+    )
 
 
 def rows(estimate: "Estimate") -> Iterator[tuple[str, str]]:
@@ -26,7 +35,7 @@ def rows(estimate: "Estimate") -> Iterator[tuple[str, str]]:
     if estimate.settings:
         yield "settings", ", ".join(f"{name} {_brief(value)}" for name, value in estimate.settings.items())
     if estimate.diagnostics:
-        yield from _diagnostic_rows(estimate.diagnostics)
+        yield from _diagnostic_rows(estimate.diagnostics, estimate.stderr)
     for note in estimate.logged.notes if estimate.logged else ():
         yield "note", note
 
@@ -37,7 +46,7 @@ def _brief(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
-def _diagnostic_rows(found: "Diagnostics") -> Iterator[tuple[str, str]]:
+def _diagnostic_rows(found: "Diagnostics", stderr: float) -> Iterator[tuple[str, str]]:
     if found.canonical_correlations:
         strongest = ", ".join(f"{value:.2f}" for value in found.canonical_correlations[:4])
         yield "proxies", f"canonical correlations {strongest} (noise {found.noise_correlation:.2f})"
@@ -48,7 +57,7 @@ def _diagnostic_rows(found: "Diagnostics") -> Iterator[tuple[str, str]]:
     if found.unsupported_share is not None:
         yield "support", f"{found.unsupported_share:.1%} of the policy's actions unsupported"
     if found.forms:
-        yield "forms", ", ".join(f"{name} {value:.4g}" for name, value in found.forms.items())
+        yield "forms", ", ".join(f"{name} {figure(value, stderr)}" for name, value in found.forms.items())
     if found.step_shift is not None:
         yield "pooling", f"steps differ by {found.step_shift:.2f} standard deviations"
 

@@ -19,7 +19,7 @@ from proxrl_eval import (
     ProximalEvaluator,
     ProxRLWarning,
 )
-from tests.helpers import assert_near, without_prior
+from tests.helpers import always, assert_near, without_prior
 
 d3rlpy = pytest.importorskip("d3rlpy")
 QUIET = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
@@ -50,7 +50,7 @@ def test_scores_track_the_exact_value_and_leave_training_alone(noisy, log, name,
     assert scored[-1]["exact"] == policy_value(noisy, algo.predict)
 
 
-def test_the_best_checkpoint_comes_back(log):
+def test_the_best_checkpoint_comes_back(log, optim):
     evaluator = ProximalEvaluator(log, keep="lower")
     algo, _ = train(
         d3rlpy.algos.DQNConfig(learning_rate=0.3, encoder_factory=SMALL), log[:200].to_d3rlpy(), {"p": evaluator}, 6
@@ -58,6 +58,7 @@ def test_the_best_checkpoint_comes_back(log):
     lower = [checkpoint.estimate.interval()[0] for checkpoint in evaluator.history]
     algo.impl.modules.q_funcs[0]._fc.bias.data[1] += 1e6
     assert evaluator(algo) != evaluator.best.estimate.value
+    evaluator.estimate(optim)  # a better policy that has no weights must not displace them
     best = evaluator.restore_best(algo)
     assert best.estimate.interval()[0] == max(lower)
     assert evaluator(algo) == best.estimate.value
@@ -127,6 +128,8 @@ def test_a_decision_transformer(context_size):
         (lambda log: ProximalEvaluator(without_prior(log), frames=2), "prior step"),
         (lambda log: ProximalEvaluator(log, MarginalProximalDR(), gamma=0.9), "to the estimator"),
         (lambda log: ProximalEvaluator(log, MeanReward), "instance"),
+        (lambda log: ProximalEvaluator(log, MarginalProximalDR(), frames=2), "PriorObservation"),
+        (lambda log: ProximalEvaluator(log, epsilon=0.1)(always(0)), "algorithm itself"),
     ],
 )
 def test_refusals(log, call, message):

@@ -15,6 +15,8 @@ def to_buffer(steps: Steps, frames: int) -> Any:
     observations = as_columns(steps.observations).astype(np.float32)
     actions, rewards = steps.actions[:, None].copy(), steps.rewards[:, None].astype(np.float32)
     terminated = np.ones(steps.n_episodes, bool) if steps.terminated is None else steps.terminated
+    if steps.longest == 1 and not terminated.any():
+        raise ValueError("d3rlpy never trains on a cut-off episode's last step, and this log has no other")
     episodes = [
         dataset.Episode(observations[start:stop], actions[start:stop], rewards[start:stop], ended)
         for start, stop, ended in zip(

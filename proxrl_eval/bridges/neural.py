@@ -46,7 +46,7 @@ class Networks:
         # torch.nn layers would draw from the global generator, and so change a training run.
         generator = torch.Generator().manual_seed(self.seed)
 
-        def uniform(fan_in: int, *shape: int) -> torch.Tensor:
+        def uniform(fan_in: int, *shape: int) -> Any:
             return ((2 * torch.rand(shape, generator=generator) - 1) / max(fan_in, 1) ** 0.5).requires_grad_()
 
         sizes = [(self.n_actions, _ACTION_WIDTH), (self.points.shape[1] - self.n_actions, _WIDTH)]
@@ -60,4 +60,4 @@ class Networks:
         action = gelu(apply(0, points[:, -self.n_actions :]))
         state = gelu(apply(1, points[:, : -self.n_actions]))
         bilinear = gelu(apply(2, (action[:, :, None] * state[:, None, :]).flatten(1)))
-        return apply(4, gelu(apply(3, bilinear)))[:, 0]
+        return apply(4, gelu(apply(3, bilinear))).flatten()

@@ -7,7 +7,7 @@ from sums to fitted values is symmetric: applied to a target's visits, it gives 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -62,15 +62,13 @@ class Regression:
         shrink = 1 / (1 + self.nugget * counts)
         factor = linalg.cholesky(self._gram(counts * shrink), overwrite_a=True, check_finite=False)
         factor = np.asfortranarray(factor)  # or BLAS would copy it at every solve
+        return partial(self._smooth, factor, shrink)
 
-        def smooth(sums: Array) -> Array:
-            moments = (((shrink * sums).T @ self.features).T @ self.actions)[self._pairs]
-            coefficients = np.zeros((self.features.shape[1], self.actions.shape[1]))
-            half = linalg.blas.dtrsv(factor, moments, trans=1)
-            coefficients[self._pairs] = linalg.blas.dtrsv(factor, half)
-            return np.asarray(shrink * (self.features @ (coefficients @ self.actions.T) + self.nugget * sums))
-
-        return smooth
+    def _smooth(self, factor: Array, shrink: Array, sums: Array) -> Array:
+        moments = (((shrink * sums).T @ self.features).T @ self.actions)[self._pairs]
+        coefficients = np.zeros((self.features.shape[1], self.actions.shape[1]))
+        coefficients[self._pairs] = linalg.blas.dtrsv(factor, linalg.blas.dtrsv(factor, moments, trans=1))
+        return np.asarray(shrink * (self.features @ (coefficients @ self.actions.T) + self.nugget * sums))
 
     def _gram(self, weights: Array) -> Array:
         """The penalised Gram matrix, of which only the upper triangle is complete."""

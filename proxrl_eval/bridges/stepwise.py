@@ -13,6 +13,9 @@ from proxrl_eval.bridges.regression import Smoother
 from proxrl_eval.cells import Cells
 from proxrl_eval.estimators.stages import Stage
 
+# When h is fitted on every step it is the better bridge, so q is solved as if on this many times fewer.
+_CAUTION = 4.0
+
 
 class Weighted(NamedTuple):
     """One stage as one fold sees it. Arrays have an entry for each of the stage's steps."""
@@ -71,7 +74,7 @@ class CanonicalStep:
         stage, size = self.stage, self.cells.size
         proximal, correction = np.zeros(len(seen.eta)), None
         if self.instruments:
-            correction = self.instruments.correction(seen.eta, seen.eta**2)
+            correction = self.instruments.correction(seen.eta, (_CAUTION if seen.markov else 1) * seen.eta**2)
             proximal = correction.action_bridge(np.bincount(stage.cell, seen.eta, size))
         # An inverse propensity for what is left, fitted only where the target's actions need it.
         wanted = self.cells.spread(stage.cell, seen.eta, seen.policy)
@@ -79,7 +82,12 @@ class CanonicalStep:
         unit = np.abs(used).sum() / ((used @ used) or 1.0) or 1.0  # scales the weights to their effective count
         smooth = self.basis.regression.smoother(self._table(unit * np.abs(used)))
         fallback = smooth(unit * (wanted - self._table(used * proximal))).take(stage.pair) * used.any()
-        return ActionBridge(proximal + fallback, fallback, self.unweighted(seen)[1] if seen.markov else correction)
+        if correction is None:
+            return ActionBridge(fallback, fallback)
+        # With proxies the fallback is only a diagnostic. It depends on W, so in q it would undo what h gets right.
+        total, reached = seen.eta.sum(), used @ proximal
+        scale = np.clip(total / reached, 0.5, 2) if total * reached > 0 else 1.0  # keeps the mean weight at 1
+        return ActionBridge(scale * proximal, fallback, self.unweighted(seen)[1] if seen.markov else correction)
 
     def outcome_bridge(self, seen: Weighted, q: ActionBridge, outcome: Array, smooth_outcome: Array) -> OutcomeBridge:
         stage = self.stage

@@ -127,11 +127,14 @@ class Problem:
     horizon: int
     reduction: Reduction
     logged: Logged = field(repr=False)
+    offset: float = 0.0  # taken from every reward while fitting, and put back by `conclude`
 
     @classmethod
     def of(cls, options: Options, data: Trajectories, reduction: Reduction | None = None) -> "Problem":
         if not isinstance(data, Trajectories):
-            raise TypeError(f"data must be a Trajectories, got {type(data).__name__}")
+            raise TypeError(
+                f"data must be a Trajectories, got {type(data).__name__}; see its from_table and from_d3rlpy"
+            )
         if len(data) < 2:
             raise ValueError("one episode gives no standard error; at least 2 are needed")
         horizon = options.horizon or data.steps.longest
@@ -143,6 +146,12 @@ class Problem:
         reduction = reduction or options.reduction or default_reduction(data)
         logged = Logged.of(data.steps, options.gamma, horizon)
         return cls(type(options).__name__, data, options.gamma, horizon, reduction, logged)
+
+    def centred(self) -> "Problem":
+        """Weights add noise in proportion to the rewards' level, whose sum is known unless episodes terminate."""
+        return (
+            self if self.data.steps.ended_early.any() else replace(self, offset=float(self.data.steps.rewards.mean()))
+        )
 
     def check_stepwise(self, proxies: Proxies) -> None:
         """An estimator that does not pool needs proxies at the first step, and a log of every step."""
@@ -170,12 +179,14 @@ class Problem:
         # Only the doubly robust score has the variance of the whole procedure, so the other forms borrow its
         # spread: the regression form's own scores would ignore all error in the bridge.
         robust = scores.forms.get("dr", scores.forms[form])
-        values = robust + (scores.forms[form].mean() - robust.mean())
-        found = replace(scores.diagnose(form), **shifts)
+        level = self.offset * float(np.sum(self.gamma ** np.arange(self.horizon)))
+        values = robust + (scores.forms[form].mean() - robust.mean() + level)
+        found = scores.diagnose(form)
+        found = replace(found, forms={name: mean + level for name, mean in found.forms.items()}, **shifts)
         raised = diagnostics.caveats(found, float(values.mean()), self.logged.bounds, len(values), sparse)
         return Estimate(
             values,
-            (*warnings, *raised),
+            (*warnings, *self.logged.doubts, *raised),
             self.name,
             self.reduction,
             self.gamma,

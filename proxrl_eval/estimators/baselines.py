@@ -1,11 +1,12 @@
 """The paper's baselines."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from proxrl_envs import Trajectories
-from proxrl_envs.arrays import Array
+from proxrl_envs.arrays import Array, distinct_rows
 from proxrl_envs.policies import Policy, Target
 from proxrl_eval.bridges.basis import Basis, fills_a_table
 from proxrl_eval.bridges.classes import Tabular
@@ -16,6 +17,8 @@ from proxrl_eval.estimators.base import Options, Problem, Scores
 from proxrl_eval.estimators.marginal import on_cells
 from proxrl_eval.estimators.recursion import Recursion
 from proxrl_eval.reductions import NoProxy, PreviousStep
+
+_MAX_LEVELS = 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +73,12 @@ class TimeIndependentSampling(Options):
         proxies = problem.reduction.proxies(problem.data)
         problem.check_stepwise(proxies)
         cells = Cells.of(data.steps, proxies)
+        levels = max(len(cells.proxy_values), distinct_rows(cells.values[:, ~cells.is_context]).size)
+        if cells.has_proxies and levels > _MAX_LEVELS:
+            raise ValueError(
+                f"TimeIndependentSampling needs discrete proxies of at most {_MAX_LEVELS} values, and these take "
+                f"{levels:,}; use MarginalProximalDR()"
+            )
         basis = Basis.of(cells, Tabular(), len(data), self.seed)
         basis = replace(basis, regression=_CellMeans(), proxies=basis.proxies and replace(basis.proxies, ridge=0))
         return FittedPlugIn(problem, Recursion.of(cells, basis, fold=None, n_stages=problem.horizon))
@@ -78,7 +87,7 @@ class TimeIndependentSampling(Options):
 class _CellMeans:
     def smoother(self, counts: Array) -> Smoother:
         inverse = np.divide(1, counts, out=np.zeros_like(counts), where=counts > 0)
-        return lambda sums: sums * inverse
+        return partial(np.multiply, inverse)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,10 @@
 """The default estimator, for policies that read a bounded window."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
+
+import numpy as np
 
 from proxrl_envs import Trajectories
 from proxrl_envs.arrays import Array
@@ -11,6 +13,7 @@ from proxrl_eval.bridges.basis import Basis
 from proxrl_eval.bridges.classes import Kernel, Tabular
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.cells import Cells
+from proxrl_eval.diagnostics import MAX_WEAK, share
 from proxrl_eval.estimate import Estimate
 from proxrl_eval.estimators import pooling
 from proxrl_eval.estimators.base import CrossFitOptions, Problem
@@ -40,7 +43,7 @@ class MarginalProximalDR(CrossFitOptions):
             raise TypeError(f"bridges must be Tabular(), Kernel() or None, got {self.bridges!r}")
 
     def fit(self, data: Trajectories) -> "FittedMarginal":
-        fitted = FittedMarginal(self, Problem.of(self, data))
+        fitted = FittedMarginal(self, Problem.of(self, data).centred())
         fitted.plan(fitted.problem.reduction.allows.window or 1)
         return fitted
 
@@ -93,7 +96,7 @@ def on_cells(target: Target, cells: Cells) -> Callable[[int], Array]:
 
 @single_threaded()
 def _make_plan(options: MarginalProximalDR, problem: Problem, window: int) -> _Plan:
-    steps = problem.data.steps
+    steps = replace(problem.data.steps, rewards=problem.data.steps.rewards - problem.offset)
     fold = options.assign_folds(steps.n_episodes)
     proxies = problem.reduction.proxies(problem.data)
     if not options.stationary:
@@ -115,4 +118,19 @@ def _make_plan(options: MarginalProximalDR, problem: Problem, window: int) -> _P
     sample_size = len(steps.actions) if options.stationary else steps.n_episodes
     basis = Basis.of(cells, options.bridges, sample_size, options.seed)
     recursion = Recursion.of(cells, basis, fold, 0 if options.stationary else problem.horizon)
-    return _Plan(recursion, pooling.shifts(recursion) if options.stationary else {}, proxies.warnings + basis.warnings)
+    warnings = proxies.warnings + basis.warnings + (() if proxies.first_step else _unproxied_start(cells, basis))
+    return _Plan(recursion, pooling.shifts(recursion) if options.stationary else {}, warnings)
+
+
+def _unproxied_start(cells: Cells, basis: Basis) -> tuple[Caveat, ...]:
+    """Without a prior step, the first step borrows its bridges from later steps in the same context."""
+    if basis.proxies is None:
+        return ()
+    group = basis.proxies.group[cells.cell]
+    starts, total = (np.bincount(each, minlength=basis.proxies.n_groups) for each in (group[cells.steps.first], group))
+    alone = share(starts, starts > 0.95 * total)
+    message = (
+        f"{alone:.0%} of episodes (above {MAX_WEAK:.0%}) start in a context that later steps hardly reach, and the log "
+        "has no prior step, so their first step stays confounded. Try a prior step or a private view."
+    )
+    return (Caveat("no_first_step_proxy", message),) if alone > MAX_WEAK else ()

@@ -25,16 +25,19 @@ def shifts(recursion: Recursion) -> dict[str, float]:
     # Early steps one by one, later ones in widening bins, and the log's last step apart.
     bins = np.where(step == steps.longest - 1, 0, 1 + 2 * np.log2(step + 1)).astype(np.intp)
     setting = cells.proxy[rows] if cells.has_proxies else recursion.basis.region[cells.cell[rows]]
-    groups = {"step_shift": distinct_tuples(bins, actions, setting * (setting.max() < 64)).codes}
+    every, last = np.ones(len(rows), bool), (bins == 0) & (steps.longest > 1)
+    # The last step is also tested alone, or a long horizon would dilute a reward that is paid only there.
+    tests = [("step_shift", distinct_tuples(bins, actions, setting * (setting.max() < 64)).codes, every)]
+    tests.append(("step_shift", actions, last))
     if not cells.has_proxies:
         earlier = steps.rewards[rows - 1] > np.median(steps.rewards[rows])
         past = np.where(step > 0, 1 + 2 * steps.actions[rows - 1] + earlier, 0)
-        groups["history_shift"] = distinct_tuples(past, actions).codes
-    found = dict.fromkeys(groups, 0.0)
+        tests.append(("history_shift", distinct_tuples(past, actions).codes, every))
+    found = {name: 0.0 for name, _, _ in tests}
     for solver, outcome, known in _outcomes(recursion, rng):
         residuals = (known * _residuals(recursion, solver, outcome, known))[rows]
-        kept = known[rows] > 0
-        for name, group in groups.items():
+        for name, group, among in tests:
+            kept = among & (known[rows] > 0)
             found[name] = max(found[name], _shift(residuals[kept], group[kept], float(outcome[rows].std())))
     return found
 

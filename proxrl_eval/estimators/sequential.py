@@ -54,12 +54,12 @@ class ProximalDR(CrossFitOptions):
 
     @single_threaded()
     def fit(self, data: Trajectories) -> "FittedSequential":
-        problem = Problem.of(self, data)
+        problem = Problem.of(self, data).centred()
         fold = self.assign_folds(len(data))
         proxies = problem.reduction.proxies(problem.data)
         problem.check_stepwise(proxies)
         cells = Cells.of(data.steps, proxies, problem.reduction.allows.window or 1)
-        stages = stages_of(cells, problem.horizon)
+        stages = stages_of(cells, problem.horizon, problem.offset)
         basis = Basis.of(cells, None if isinstance(self.bridges, Neural) else self.bridges, len(data), self.seed)
         canonical = [CanonicalStep(cells, basis, stage) for stage in stages]
         if self.solver is None:

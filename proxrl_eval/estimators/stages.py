@@ -38,18 +38,19 @@ class Stage:
         return outcome
 
 
-def stages_of(cells: Cells, horizon: int) -> list[Stage]:
+def stages_of(cells: Cells, horizon: int, offset: float = 0.0) -> list[Stage]:
+    """`offset` is taken from the stages' rewards. A policy that reads rewards still sees them as logged."""
     steps = cells.steps
     recorded = np.ones(len(cells.cell), bool)
     recorded[steps.last] = steps.ended_early
-    follow = follow_weights(steps, recorded)
+    follow = follow_weights(steps, cells.cell, recorded)
     stages, episode = [], np.arange(steps.n_episodes)
     for step in range(horizon):
         rows = steps.first[episode] + step
         goes_on = np.minimum(steps.lengths[episode], horizon) > step + 1
         onward = slice(None) if goes_on.all() else np.flatnonzero(goes_on)
         codes = (cells.proxy[rows], cells.cell[rows], steps.actions[rows], cells.pair[rows])
-        stages.append(Stage(step, rows, episode, *codes, steps.rewards[rows], onward, follow[rows[onward]]))
+        stages.append(Stage(step, rows, episode, *codes, steps.rewards[rows] - offset, onward, follow[rows[onward]]))
         episode = episode[onward]
     return stages
 

@@ -1,11 +1,13 @@
 """Estimates from samples, against exact values. Tolerances are multiples of the standard error."""
 
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from proxrl_envs import FrameStackPolicy, Trajectories, collect, policy_value, target_policy
-from proxrl_eval import Kernel, MarginalProximalDR, PriorObservation, ProximalDR, TabularMDP, TwoViews
+from proxrl_eval import VMM, Kernel, MarginalProximalDR, PriorObservation, ProximalDR, TabularMDP, TwoViews
 from tests.helpers import (
     ByStep,
     Grudge,
@@ -174,3 +176,23 @@ def test_a_whole_history_under_two_views():
     result = ProximalDR().fit(collect(env, 20_000, seed=0)).estimate(Grudge())
     assert_near(result, policy_value(env, Grudge()))
     assert result.reduction == TwoViews()
+
+
+@pytest.mark.parametrize(
+    "estimator", [MarginalProximalDR(score="is"), ProximalDR(), ProximalDR(score="is"), ProximalDR(solver=VMM())]
+)
+def test_the_level_of_the_rewards_only_shifts_the_value(estimator, log, optim):
+    raised = changed(log, rewards=log.steps.rewards + 1e4, prior_rewards=log.prior_rewards + 1e4)
+    low, high = (pickle.loads(pickle.dumps(estimator.fit(data))).estimate(optim) for data in (log, raised))
+    np.testing.assert_allclose(high.scores - 3e4, low.scores, atol=1e-5)
+    assert f"{high.interval()[0]:.2f} to" in str(high)
+
+
+@BOTH
+def test_cut_offs_may_depend_on_what_is_observed(estimator):
+    rng, n = np.random.default_rng(0), 20_000
+    state, stops = rng.integers(2, size=n), rng.geometric(0.2, n)
+    cuts = np.where(state == 1, rng.geometric(0.4, n), 99)
+    rewards, lengths = np.tile(state[:, None], 4), np.minimum(np.minimum(stops, cuts), 4)
+    data = Trajectories(rewards, 0 * rewards, rewards, lengths=lengths, terminated=stops <= cuts, context=[0])
+    assert_near(estimator().fit(data).estimate(always(0)), 0.5 * (0.8 ** np.arange(4)).sum())

@@ -173,3 +173,26 @@ def test_the_report_and_the_plot(log, optim, tmp_path):
     for estimate in (result, Estimate(np.arange(5))):
         estimate.plot().savefig(tmp_path / "plot.png")
         assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_first_step_without_proxies_of_its_own_warns(log, optim):
+    timed = Trajectories(
+        np.dstack([log.observations, np.tile(range(4), (len(log), 1))]), log.actions, log.rewards, context=[3]
+    )
+    assert "no_first_step_proxy" in codes(MarginalProximalDR().fit(timed).estimate(always(0)))
+    assert not MarginalProximalDR().fit(without_prior(log)).estimate(optim).warnings
+
+
+def test_a_small_reward_at_a_distant_last_step_warns():
+    rng = np.random.default_rng(0)
+    actions, rewards = rng.integers(2, size=(3000, 30)), rng.standard_normal((3000, 30))
+    rewards[:, -1] += 0.5 * actions[:, -1]
+    data = Trajectories(rng.integers(2, size=(3000, 30)), actions, rewards, context=[0])
+    assert "steps_differ" in codes(MarginalProximalDR().fit(data).estimate(always(1)))
+
+
+def test_a_horizon_that_one_episode_sets_warns(log):
+    data = Trajectories(
+        log.observations, log.actions, log.rewards, lengths=[3] + [2] * 9999, terminated=[False] * 10_000
+    )
+    assert "long_horizon" in codes(MarginalProximalDR().fit(data).estimate(always(0)))

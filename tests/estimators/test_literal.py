@@ -7,10 +7,13 @@ from proxrl_envs import collect
 from proxrl_eval import Kernel, MarginalProximalDR, MeanReward, NoProxy, ProximalDR, TabularMDP
 from proxrl_eval.bridges.basis import Basis
 from proxrl_eval.cells import Cells
-from tests.helpers import soft, two_state_env
+from tests.helpers import changed, soft, two_state_env
 
 GAMMA, N, H = 0.9, 300, 3
-DATA = collect(two_state_env(), N, seed=5)
+LOG = collect(two_state_env(), N, seed=5)
+# The estimators centre the rewards, so the formulas are compared on a log that is centred already.
+MEAN = LOG.rewards.mean()
+DATA = changed(LOG, rewards=LOG.steps.rewards - MEAN, prior_rewards=LOG.prior_rewards - MEAN)
 OBS, ACT, REW = DATA.observations.argmax(2), DATA.actions, DATA.rewards
 PI = soft(np.eye(2))
 FOLD = np.random.default_rng(0).permutation(N) % 5
@@ -40,7 +43,7 @@ def posterior_mean(counts, sums):
     return np.linalg.solve(precision + np.diag(counts.ravel()), sums.ravel()).reshape(2, 2)
 
 
-def inverse(steps, weight, action):
+def inverse(steps, weight, action, caution=1):
     """The regularised inverse of E[Z W'] for one action."""
     cross, mass, squares = np.zeros((len(Z_VALUES), 2)), np.zeros((len(Z_VALUES), 2)), 0
     for i, t in steps:
@@ -50,7 +53,7 @@ def inverse(steps, weight, action):
             squares += weight(i, t) ** 2
     z_white, w_white = (np.linalg.pinv(np.diag(np.sqrt(mass.sum(axis)))) for axis in (1, 0))
     left, s, right = np.linalg.svd(z_white @ cross @ w_white, full_matrices=False)
-    effective = mass.sum() ** 2 / squares
+    effective = mass.sum() ** 2 / squares / caution
     inflation = min((mass.any(1).sum() - 1) / effective, 0.1)
     gain = s / (np.sqrt((s**2 - inflation) ** 2 + inflation**2) + 2 / effective)
     return w_white @ right.T @ np.diag(gain) @ left.T @ z_white
@@ -113,12 +116,9 @@ def sequential_fold(train):
     eta, q, chosen = np.ones((N, H + 1)), np.zeros((N, H)), PI[OBS[:, :H], ACT]
     for step in range(H):
         steps, visits = [(i, step) for i in train], np.bincount(OBS[train, step], eta[train, step])
-        u = np.array([visits @ inverse(steps, lambda i, t: eta[i, t], action) for action in range(2)])
-        used = eta[:, :H] * chosen
-        unit = abs(used[train, step]).sum() / (used[train, step] ** 2).sum()
-        left = PI * visits[:, None] - table(steps, lambda i, t, u=u, used=used: used[i, t] * u[ACT[i, t], Z[i, t]])
-        fallback = posterior_mean(unit * table(steps, lambda i, t, used=used: abs(used[i, t])), unit * left)
-        q[:, step] = u[ACT[:, step], Z[:, step]] + fallback[OBS[:, step], ACT[:, step]]
+        u = np.array([visits @ inverse(steps, lambda i, t: eta[i, t], action, caution=4) for action in range(2)])
+        q[:, step] = u[ACT[:, step], Z[:, step]]
+        q[:, step] *= eta[train, step].sum() / (eta[:, step] * chosen[:, step] * q[:, step])[train].sum()
         eta[:, step + 1] = eta[:, step] * chosen[:, step] * q[:, step]
     h = [np.zeros((2, 2))]
     for step in reversed(range(H)):

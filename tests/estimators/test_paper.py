@@ -81,11 +81,17 @@ def test_vmm_finds_the_truth(log, optim):
     assert_near(ProximalDR(solver=VMM()).fit(log).estimate(optim), 6.82228)
 
 
+# One early termination keeps the rewards from being centred, so a large penalty pulls estimates below their range.
+HIGH = Trajectories(
+    DATA.observations, ACT, REW + 20, lengths=[2] + [H] * (N - 1), prior_observations=DATA.prior_observations
+)
+
+
 def test_the_median_rule_drops_impossible_estimates():
-    data = Trajectories(DATA.observations, ACT, REW + 20, prior_observations=DATA.prior_observations)
-    rule = MedianVMM(alpha_q=[0.01], lambda_q=[1e-4, 1e-3, 100], alpha_h=[0.01], lambda_h=[1e-4, 100])
+    data = HIGH
+    rule = MedianVMM(alpha_q=[0.01], lambda_q=[1e-4, 1e-3, 1e6], alpha_h=[0.01], lambda_h=[1e-4, 1e6])
     values = np.array([ProximalDR(solver=s).fit(data).estimate(soft).value for row in rule.grid() for s in row])
-    possible = values[(values >= 3 * 17) & (values <= 3 * 24)]
+    possible = values[(values >= REW.min() + 20) & (values <= 3 * (REW.max() + 20))]
     assert 0 < len(possible) < len(values)
     result = ProximalDR(solver=rule).fit(data).estimate(soft)
     assert result.value == pytest.approx(np.median(possible))
@@ -94,7 +100,7 @@ def test_the_median_rule_drops_impossible_estimates():
 
 
 def test_the_median_rule_says_when_nothing_is_possible():
-    data = Trajectories(DATA.observations, ACT, REW + 100, prior_observations=DATA.prior_observations)
+    data = HIGH
     rule = MedianVMM(alpha_q=[1], lambda_q=[1e6], alpha_h=[1], lambda_h=[1e6, 1e7])
     assert "no_estimate_in_range" in codes(ProximalDR(solver=rule).fit(data).estimate(soft))
 

@@ -1,0 +1,1 @@
+"""What a known model says about an estimator, exactly."""

@@ -1,0 +1,175 @@
+"""The audit of an environment, a policy and a reduction."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxrl_envs import NotEnumerableError, collect, monte_carlo_value, policy_value
+from proxrl_envs.arrays import Array, as_columns, distinct_rows, distinct_tuples, one_hot
+from proxrl_envs.policies import Policy, Target
+from proxrl_envs.task import Task
+from proxrl_envs.truth import given_state
+from proxrl_eval.auditing import limits
+from proxrl_eval.auditing.bridges import check_steps
+from proxrl_eval.auditing.graph import Graph, Memory
+from proxrl_eval.auditing.moments import Coding, Term, mean_and_variance
+from proxrl_eval.auditing.result import Audit
+from proxrl_eval.estimators.base import Options
+from proxrl_eval.reductions import (
+    NoProxy,
+    PreviousStep,
+    PriorObservation,
+    Proxies,
+    Reduction,
+    TwoViews,
+    check_allowed,
+    default_reduction,
+)
+from proxrl_eval.threads import single_threaded
+
+
+def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: float = 1.0) -> Audit:
+    """Work out from the model, with no sampling, whether a policy's value is identified and how hard it is to get.
+
+    Args:
+        env: A ProxRL environment.
+        policy: The target.
+        reduction: Default: the one that the estimators would choose for a log of this environment.
+        gamma: The discount.
+    """
+    task, sample = Task.of(env), collect(env, 2)
+    Options(gamma=gamma, reduction=reduction)
+    target, reduction = Target.of(policy, task.model.n_actions), reduction or default_reduction(sample)
+    proxies, notes = reduction.proxies(sample), []
+    try:
+        truth = policy_value(env, policy, gamma)
+    except NotEnumerableError:
+        truth, stderr = monte_carlo_value(env, policy, gamma)
+        notes.append(f"The true value is simulated, with a standard error of {stderr:.2g}.")
+    try:
+        check_allowed(reduction, target.reads)
+    except ValueError as refusal:
+        found = Audit(truth, reduction, independent=False, identified=False, exact=not notes)
+        return replace(found, notes=(*notes, f"The estimators refuse it: {refusal}."))
+    unknown = Audit(truth, reduction, independent=True, identified=None, exact=False)
+    if type(reduction) not in (NoProxy, PreviousStep, PriorObservation, TwoViews):
+        return replace(
+            unknown, notes=(*notes, "Only the built-in reductions can be audited; independence is taken on trust.")
+        )
+    if any(view and view.sigma for view in (task.model.observation, task.model.private)):
+        notes.append(
+            "Continuous observations were read as their nearest symbol, so limits and variances are approximate."
+        )
+    try:
+        with single_threaded():
+            found = _Auditor.of(task, target, reduction, proxies, gamma).run(truth)
+    except NotEnumerableError:
+        return replace(unknown, notes=(*notes, "What the policy and the proxies read takes too many values to list."))
+    return replace(found, exact=not notes, notes=(*notes, *found.notes))
+
+
+@dataclass(frozen=True, eq=False)
+class _Auditor:
+    graph: Graph
+    target: Target
+    reduction: Reduction
+    proxies: Proxies  # of a tiny log, for what they say about the reduction
+    gamma: float
+
+    @classmethod
+    def of(cls, task: Task, target: Target, reduction: Reduction, proxies: Proxies, gamma: float) -> "_Auditor":
+        window, view = target.reads.window, task.model.observation
+        width = 1 if task.index else len(view.names)
+        lag = (reduction.allows.window or 0) * (len(proxies.context) < width or reduction.allows.window != 1)
+        memory = Memory(
+            max(lag, (window or 1) - 1), int(bool(lag and proxies.categories)), isinstance(reduction, TwoViews)
+        )
+        if window is None:
+            memory = memory._replace(observations=task.horizon, steps=task.horizon)
+        emission = view.emission
+        if view.sigma:
+            nearest = Target.of(lambda seen: one_hot(view.read(seen), view.n_symbols), view.n_symbols)
+            emission = sparse.csr_array(given_state(task, nearest, 0))
+        return cls(Graph.of(task, emission, memory, exact_rewards=window is None), target, reduction, proxies, gamma)
+
+    def coding(self, window: int, use_proxies: bool = True, last_step: bool = True) -> Coding:
+        """Codes for the nodes of all layers, end to end."""
+        graph, lag, parts = self.graph, self.reduction.allows.window, []
+        for step, layer in enumerate(graph.layers):
+            z = np.zeros((len(layer.state), 3))
+            if lag is None:
+                z[:, 0] = layer.private
+            elif layer.symbols.shape[1] > 1 and (graph.task.model.prior_step or step >= lag):
+                z[:, 0] = 1 + layer.symbols[:, 0]
+            if lag and last_step and layer.actions.shape[1]:
+                z[:, 1], z[:, 2] = 1 + layer.actions[:, -1], layer.rewards[:, -1]
+            parts.append((z * use_proxies, as_columns(graph.windows(step, window))))
+        z, seen = (np.concatenate(part) for part in zip(*parts, strict=True))
+        width = seen.shape[1] // window
+        is_context = np.ones(seen.shape[1], bool)
+        is_context[-width:] = np.isin(np.arange(width), self.proxies.context) | (not use_proxies)
+        return Coding(
+            *(
+                distinct_rows(part).codes
+                for part in (z * (not is_context.all()), seen[:, ~is_context], seen[:, is_context])
+            )
+        )
+
+    def by_layer(self, coding: Coding) -> list[Coding]:
+        ends = np.cumsum([len(layer.state) for layer in self.graph.layers])[:-1]
+        return [Coding(*codes) for codes in zip(*(np.split(array, ends) for array in coding), strict=True)]
+
+    def run(self, truth: float) -> Audit:
+        graph, reads, in_context = self.graph, self.target.reads, self.proxies.past_is_context
+        policies = [graph.policy(self.target, step) for step in range(graph.task.horizon)]
+        window = (self.reduction.allows.window or 1) if in_context else 1
+        # Past observations that the policy reads, and that are not context, confound as the state does.
+        confounders = [
+            distinct_tuples(
+                layer.state, distinct_rows(graph.windows(step, 1 if in_context else reads.window or 1)[:, :-1]).codes
+            ).codes
+            for step, layer in enumerate(graph.layers)
+        ]
+        steps = check_steps(graph, self.by_layer(self.coding(window)), confounders, policies, self.gamma)
+        identified = all(s.action_bridge and s.outcome_solvable for s in steps) or all(
+            s.outcome_bridge and s.action_solvable for s in steps
+        )
+        found = {name: mean_and_variance(graph, terms) for name, terms in self._scores(policies, window)}
+        notes = (
+            () if identified else ("Without identification, a variance leaves out the noise of fitting the bridges.",)
+        )
+        limit, variance = ({name: pair[i] for name, pair in found.items()} for i in range(2))
+        return Audit(truth, self.reduction, True, identified, steps, limit, variance, notes=notes)
+
+    def _scores(self, policies: list[Array], window: int) -> Iterator[tuple[str, list[Term]]]:
+        """The estimators that accept this log and policy."""
+        graph, gamma, reads = self.graph, self.gamma, self.target.reads.window
+
+        @cache
+        def policy_at(step: int) -> Array:
+            seen = np.concatenate([graph.windows(layer, reads or 1) for layer in range(len(graph.layers))])
+            codes, first = distinct_rows(seen)
+            return np.asarray(self.target.probabilities(seen[first], step)[codes])
+
+        coding, plain = self.coding(window), self.coding(1, use_proxies=False)
+        stepwise = self.proxies.first_step or not coding.w.any()
+        if stepwise:
+            markov = reads is not None and reads <= window
+            yield "ProximalDR", limits.sequential_terms(graph, self.by_layer(coding), policies, gamma, markov)
+        if reads and self.proxies.past_is_context and (stepwise or window == 1):
+            pooled = coding if reads <= window else self.coding(reads)
+            yield "MarginalProximalDR", limits.marginal_terms(graph, pooled, policy_at, gamma, pooled=True, final=True)
+        if reads == 1 and stepwise:
+            earlier = self.coding(1, last_step=False)
+            yield (
+                "TimeIndependentSampling",
+                limits.marginal_terms(graph, earlier, policy_at, gamma, pooled=False, final=True),
+            )
+        if reads == 1:
+            yield "TabularMDP", limits.marginal_terms(graph, plain, policy_at, gamma, pooled=True, final=False)
+        yield "OrdinaryDR", limits.sequential_terms(graph, self.by_layer(plain), policies, gamma, markov=reads == 1)
+        yield "MeanReward", limits.logged_terms(graph, gamma)

@@ -1,0 +1,100 @@
+"""Each estimator's score with its bridges at their limits."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from proxrl_envs.arrays import Array
+from proxrl_eval.auditing.graph import Graph
+from proxrl_eval.auditing.moments import Coding, Moments, Term
+
+
+def logged_terms(graph: Graph, gamma: float) -> list[Term]:
+    ones = [np.ones_like(graph.logging(step)) for step in range(graph.task.horizon)]
+    return [Term(one, 0 * one, gamma * one) for one in ones]
+
+
+def sequential_terms(
+    graph: Graph, codings: Sequence[Coding], policies: Sequence[Array], gamma: float, markov: bool
+) -> list[Term]:
+    """`ProximalDR`. With `markov`, the policy reads only the cell, and h is fitted without the weights."""
+    visits, solves = graph.layers[0].mass, []
+    for step, policy in enumerate(policies):
+        moments = Moments(codings[step], visits[:, None] * graph.logging(step))
+        proximal, left = moments.weights(visits, policy)
+        if codings[step].w.any():
+            q = proximal * np.clip(visits.sum() / ((moments.mass * policy * proximal).sum() or 1.0), 0.5, 2)
+        else:
+            q = proximal + moments.cell_mean(left, np.abs(moments.mass) * policy)
+        solves.append((moments, q))
+        visits = graph.moves[step].push(moments.mass * policy * q)
+    terms: list[Term] = []
+    smooth = robust = np.zeros(len(graph.layers[-1].state))
+    for step, (policy, (weighted, q)) in reversed(list(enumerate(zip(policies, solves, strict=True)))):
+        plain = Moments(codings[step], graph.layers[step].mass[:, None] * graph.logging(step))
+        smooth, robust = (
+            graph.mean_reward(step) + gamma * graph.moves[step].expect(later).reshape(q.shape)
+            for later in (smooth, robust)
+        )
+        quality, h = plain.values(smooth, policy)
+        if not codings[step].w.any():
+            h = policy * quality
+        elif not markov:
+            h = policy * quality + weighted.correct(policy * (robust - quality))
+        smooth = h.sum(1)
+        terms.insert(0, Term(q * policy, smooth[:, None] - q * h, gamma * q * policy))
+        robust = smooth + (graph.logging(step) * q * (policy * robust - h)).sum(1)
+    return terms
+
+
+def marginal_terms(
+    graph: Graph, coding: Coding, policy_at: Callable[[int], Array], gamma: float, pooled: bool, final: bool
+) -> list[Term]:
+    """The marginal recursion. `coding` and the policy cover the nodes of all layers, end to end.
+
+    Args:
+        final: Whether the final observation is used.
+    """
+    horizon, sizes = graph.task.horizon, [len(layer.state) for layer in graph.layers]
+    nodes = [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
+    layer = np.repeat(np.arange(horizon + 1), sizes)[:, None]
+    mass = np.concatenate([each.mass[:, None] * graph.logging(step) for step, each in enumerate(graph.layers)])
+    reward = np.concatenate([graph.mean_reward(step) for step in range(horizon + 1)])
+    if pooled:
+        solves = [
+            (Moments(coding, mass * (layer < horizon)), Moments(coding, mass * (layer < horizon - 1 + final)))
+        ] * horizon
+    else:
+        solves = [(Moments(coding, mass * (layer == step)),) * 2 for step in range(horizon)]
+
+    values: list[Array] = [np.zeros(len(mass))]
+    bridges: list[list[tuple[Array, Array]]] = []
+    for step in reversed(range(horizon)):
+        ahead = np.zeros_like(mass)
+        for j, moves in enumerate(graph.moves):
+            ahead[nodes[j]] = gamma * moves.expect(values[0][nodes[j + 1]]).reshape(sizes[j], -1)
+        parts = [moments.values(y, policy_at(step)) for moments, y in zip(solves[step], (reward, ahead), strict=True)]
+        bridges.insert(0, parts)
+        values.insert(0, np.sum([h for _, h in parts], axis=(0, 2)))
+
+    visits = np.concatenate([graph.layers[0].mass, np.zeros(len(mass) - sizes[0])])
+    on_reward, offset, onward = np.zeros_like(mass), (layer == 0) * values[0][:, None] * np.ones_like(mass), []
+    for step in range(horizon):
+        policy, totals = policy_at(step), []
+        for moments, (quality, h) in zip(solves[step], bridges[step], strict=True):
+            proximal, left = moments.weights(visits, policy)
+            proximal, fallback = (w * (moments.mass > 0) for w in (proximal, moments.cell_mean(left, moments.mass)))
+            offset -= proximal * h + fallback * quality
+            totals.append(proximal * policy + fallback)
+        on_reward += totals[0]
+        onward.append(gamma * totals[1])
+        flow = mass * onward[-1]
+        visits = np.concatenate(
+            [np.zeros(sizes[0]), *(moves.push(flow[nodes[j]]) for j, moves in enumerate(graph.moves))]
+        )
+    weights, later = np.stack(onward, axis=-1), np.stack(values[1:], axis=-1)
+    return [
+        Term(on_reward[here], offset[here], np.ones_like(mass[here]), weights[here].reshape(-1, horizon), later[after])
+        for here, after in pairwise(nodes)
+    ]

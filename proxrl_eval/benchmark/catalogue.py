@@ -1,0 +1,54 @@
+"""Estimators by name."""
+
+import importlib
+import sys
+from collections.abc import Callable
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+from proxrl_envs import checks
+from proxrl_eval.benchmark.comparators import FQE, OrdinaryDR, PerDecisionIS, StateOracle
+from proxrl_eval.bridges.classes import Neural
+from proxrl_eval.bridges.solvers import VMM, MedianVMM
+from proxrl_eval.estimators.base import Estimator
+from proxrl_eval.estimators.baselines import MeanReward, TabularMDP, TimeIndependentSampling
+from proxrl_eval.estimators.marginal import MarginalProximalDR
+from proxrl_eval.estimators.sequential import ProximalDR
+
+ESTIMATORS: dict[str, Callable[..., Estimator]] = {
+    "MarginalProximalDR": MarginalProximalDR,
+    "ProximalDR": ProximalDR,
+    "VMM": partial(ProximalDR, solver=VMM()),
+    "MedianVMM": partial(ProximalDR, solver=MedianVMM(n_jobs=1, progress=False), folds=2),
+    "NeuralVMM": partial(ProximalDR, bridges=Neural(), folds=2),
+    "TimeIndependentSampling": TimeIndependentSampling,
+    "TabularMDP": TabularMDP,
+    "MeanReward": MeanReward,
+    "OrdinaryDR": OrdinaryDR,
+    "PerDecisionIS": PerDecisionIS,
+    "FQE": FQE,
+    "StateOracle": StateOracle,
+}
+
+
+def import_object(path: str) -> Any:
+    """The object that `module:name` names. The module may lie in the working folder."""
+    module, _, name = path.partition(":")
+    if not module or not name:
+        raise ValueError(f"{path!r} must have the form module:name")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return reduce(getattr, name.split("."), importlib.import_module(module))
+    except (ModuleNotFoundError, AttributeError) as error:
+        raise ValueError(f"cannot load {path!r}: {error}") from error
+
+
+def make_estimator(name: str, **options: Any) -> Estimator:
+    """One of `ESTIMATORS`, or a `module:Class` of your own."""
+    made = import_object(name) if ":" in name else ESTIMATORS[checks.one_of("estimator", name, ESTIMATORS)]
+    estimator: Estimator = made(**options) if callable(made) else made
+    if not hasattr(estimator, "fit"):
+        raise TypeError(f"{name} is not an estimator: it has no fit method")
+    return estimator

@@ -1,0 +1,170 @@
+"""Estimators to compare against, and the names by which a suite lists estimators."""
+
+import contextlib
+import importlib
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from proxrl_envs import Trajectories, checks
+from proxrl_envs.arrays import Array, as_columns, distinct, one_hot
+from proxrl_envs.policies import Policy, Target
+from proxrl_envs.sampling import draw_actions
+from proxrl_eval.bridges.basis import Basis
+from proxrl_eval.cells import Cells
+from proxrl_eval.estimate import Estimate
+from proxrl_eval.estimators.base import Fitted, Options, Problem, Scores
+from proxrl_eval.estimators.marginal import MarginalProximalDR
+from proxrl_eval.estimators.sequential import ProximalDR
+from proxrl_eval.estimators.stages import on_stages, stages_of
+from proxrl_eval.reductions import NoProxy
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    estimate: Callable[[Policy], Estimate]
+
+
+def _memoryless(policy: Policy, data: Trajectories, name: str) -> Callable[[Array], Array]:
+    """Probabilities from the leading columns of flat rows, which may have more appended."""
+    target, steps = Target.of(policy, data.n_actions), data.steps
+    if target.reads.window != 1 or target.reads.step:
+        raise ValueError(f"{name} evaluates only policies that read the current observation alone")
+    shape, kind = (-1, 1, *steps.observations.shape[1:]), steps.observations.dtype
+    return lambda rows: target.probabilities(rows[:, : steps.n_columns].astype(kind).reshape(shape), 0)
+
+
+def _with_columns(data: Trajectories, columns: Array, final: Array | None = None) -> Trajectories:
+    """The log with more observation columns, all context, and without what only proxies need."""
+    steps = data.steps
+    observations = np.hstack([as_columns(steps.observations), columns])
+    ends = (
+        None
+        if final is None or steps.final_observations is None
+        else np.hstack([as_columns(steps.final_observations), final])
+    )
+    unused: dict[str, Any] = dict.fromkeys(
+        ["private", "final_private", "prior_observations", "prior_actions", "prior_rewards"]
+    )
+    context = tuple(range(observations.shape[1]))
+    return Trajectories.from_steps(
+        replace(steps, observations=observations, final_observations=ends, context=context, **unused)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrdinaryDR(Options):
+    """Sequential doubly robust estimation that assumes no confounding."""
+
+    def fit(self, data: Trajectories) -> Fitted:
+        return ProximalDR(gamma=self.gamma, horizon=self.horizon, reduction=NoProxy(), seed=self.seed).fit(data)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerDecisionIS(Options):
+    """Per-decision importance sampling, with propensities estimated from the current observation."""
+
+    def fit(self, data: Trajectories) -> Any:
+        problem = Problem.of(self, data, NoProxy())
+        proxies = NoProxy().proxies(problem.data)
+        problem.check_stepwise(proxies)
+        cells = Cells.of(data.steps, proxies)
+        stages, region = stages_of(cells, problem.horizon), Basis.of(cells, None, len(cells.cell), self.seed).region
+        # A cell's own frequencies, with one imaginary step from those of its neighbourhood.
+        nearby = np.column_stack([np.bincount(region, column) for column in cells.counts.T])[region] + 1e-9
+        counts = cells.counts + nearby / nearby.sum(1, keepdims=True)
+        propensity = (counts / counts.sum(1, keepdims=True)).take(cells.pair)
+
+        def estimate(policy: Policy) -> Estimate:
+            weights, ratio = np.zeros(len(cells.cell)), np.ones(len(data))
+            for stage, table in zip(stages, on_stages(Target.of(policy, data.n_actions), cells, stages), strict=True):
+                ratio = ratio * table[np.arange(len(table)), stage.action] / propensity[stage.rows]
+                weights[stage.rows] = self.gamma**stage.step * ratio
+                ratio = ratio[stage.onward] * stage.stand_in
+            returns = np.add.reduceat(weights * data.steps.rewards, data.steps.first)
+            return problem.conclude(Scores({"is": returns}, weights), {}, "is")
+
+        return _Fitted(estimate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateOracle(Options):
+    """The marginal estimator with the hidden state as context: what would be possible without confounding."""
+
+    uses_oracle: ClassVar[bool] = True
+
+    def fit(self, data: Trajectories) -> Any:
+        if data.oracle is None:
+            raise ValueError("StateOracle needs the hidden states, which only collected data has")
+        states, n = np.concatenate([data.oracle.states, data.oracle.final_states]), len(data.oracle.states)
+        codes, first = distinct(states)
+        columns = one_hot(codes, len(first)) if len(first) <= 32 else states[:, None]
+        estimator = MarginalProximalDR(gamma=self.gamma, horizon=self.horizon, seed=self.seed)
+        fitted = estimator.fit(_with_columns(data, columns[:n], columns[n:]))
+        return _Fitted(lambda policy: fitted.estimate(_memoryless(policy, data, "StateOracle")))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FQE(Options):
+    """d3rlpy's `DiscreteFQE`, given the step as a further column. Its interval ignores all error in the fit.
+
+    Args:
+        n_steps: Gradient steps for each policy.
+    """
+
+    n_steps: int = 2000
+
+    def fit(self, data: Trajectories) -> Any:
+        checks.require("d3rlpy", "d3rlpy")
+        problem = Problem.of(self, data, NoProxy())
+        if problem.horizon != data.steps.longest:
+            raise ValueError("FQE estimates the value over the log's own horizon only")
+        timed = _with_columns(data, data.steps.step[:, None] / problem.horizon)
+        buffer, starts = timed.to_d3rlpy(), timed.steps.observations[data.steps.first].astype(np.float32)
+
+        def estimate(policy: Policy) -> Estimate:
+            probabilities = _memoryless(policy, data, "FQE")
+            with _seeded(self.seed), contextlib.redirect_stdout(io.StringIO()):
+                model = self._train(buffer, probabilities)
+            values = [model.predict_value(starts, np.full(len(starts), action)) for action in range(data.n_actions)]
+            scores = (np.column_stack(values) * probabilities(starts)).sum(1)
+            return Estimate(scores, (), "FQE", None, self.gamma, problem.horizon, logged=problem.logged)
+
+        return _Fitted(estimate)
+
+    def _train(self, buffer: Any, probabilities: Callable[[Array], Array]) -> Any:
+        d3rlpy, torch = importlib.import_module("d3rlpy"), importlib.import_module("torch")
+        rng = np.random.default_rng(self.seed)
+
+        def next_actions(batch: Any) -> Any:
+            # After the last step d3rlpy shows zeros, which the policy may not accept and whose action is unused.
+            rows = np.where(batch.numpy()[:, -1:] > 0, batch.numpy(), buffer.episodes[0].observations[0])
+            return torch.as_tensor(draw_actions(probabilities(rows), rng))
+
+        act = SimpleNamespace(predict_best_action=next_actions)  # all that FQE asks of its algorithm
+        config = d3rlpy.ope.FQEConfig(gamma=self.gamma, learning_rate=1e-3)
+        model = d3rlpy.ope.DiscreteFQE(SimpleNamespace(impl=act), config)
+        model.fit(
+            buffer, self.n_steps, self.n_steps, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False
+        )
+        return model
+
+
+@contextlib.contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """d3rlpy draws from the global generators; they are put back afterwards."""
+    torch, legacy = importlib.import_module("torch"), importlib.import_module("numpy.random")
+    state, threads = legacy.get_state(), torch.get_num_threads()
+    with torch.random.fork_rng([]):
+        try:
+            torch.set_num_threads(1)
+            torch.manual_seed(seed)
+            legacy.seed(seed)
+            yield
+        finally:
+            legacy.set_state(state)
+            torch.set_num_threads(threads)

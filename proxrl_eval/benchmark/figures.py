@@ -1,0 +1,119 @@
+"""A benchmark's pictures."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from proxrl_eval.benchmark.summary import summarise
+
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#7f7f7f", "#56B4E9", "#8c564b", "#332288"]
+_MARKERS = "osD^vPX<>*"
+_MAX_POLICIES = 6
+Styles = dict[str, dict[str, Any]]
+
+
+def figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
+    """Each picture with a name for its file."""
+    styles = {
+        name: {"color": _COLOURS[i % len(_COLOURS)], "marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5}
+        for i, name in enumerate(rows.estimator.unique())
+    }
+    rows = rows.dropna(subset="estimate")
+    for number, (task, part) in enumerate(rows.groupby("task", sort=False), 1):
+        if part.n_episodes.nunique() > 1 and part.policy.nunique() <= _MAX_POLICIES:
+            yield f"sample-size-{number}", _finish(_against_size(part, styles), task, part, styles)
+    if len(rows):
+        yield (
+            "truth",
+            _finish(
+                _panels(rows, _against_truth, styles), "Estimates against the truth, on the largest logs", rows, styles
+            ),
+        )
+        yield "coverage", _finish(_panels(rows, _coverage, styles), "Coverage of 95% intervals", rows, styles)
+
+
+def _finish(figure: Figure, title: str, rows: pd.DataFrame, styles: Styles) -> Figure:
+    names = list(rows.estimator.unique())
+    figure.suptitle(title, parse_math=False)
+    handles = [Line2D([], [], **styles[name]) for name in names]
+    columns = min(len(names), int(figure.get_figwidth() / 2))
+    for text in figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False).get_texts():
+        text.set_parse_math(False)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _view(rows: pd.DataFrame) -> tuple[float, float]:
+    """A range that one erratic estimator cannot stretch."""
+    middles = rows.groupby(["estimator", "policy"]).estimate.median()
+    values = np.concatenate([middles, rows.truth, rows.logging_value])
+    margin = 0.3 * np.ptp(values) or 1.0
+    return values.min() - margin, values.max() + margin
+
+
+def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
+    policies = list(rows.groupby("policy", sort=False))
+    figure = Figure(figsize=(max(3.7 * len(policies), 6), 6.4), layout="constrained")
+    for (policy, part), (top, bottom) in zip(
+        policies, figure.subplots(2, len(policies), squeeze=False, sharex=True).T, strict=True
+    ):
+        for name, runs in part.groupby("estimator", sort=False):
+            spread, errors = (
+                runs.groupby("n_episodes").estimate.agg(["mean", "std"]),
+                summarise(runs).sort_values("n_episodes"),
+            )
+            for axes, middle, margin in (
+                (top, spread["mean"], spread["std"]),
+                (bottom, errors.rmse, 1.96 * errors.rmse_se),
+            ):
+                low = middle - margin if axes is top else np.maximum(middle - margin, middle / 3)
+                axes.plot(spread.index, middle, **styles[name])
+                axes.fill_between(
+                    spread.index, low, middle + margin, color=styles[name]["color"], alpha=0.1, linewidth=0
+                )
+        top.axhline(part.truth.iloc[0], color="black", linestyle="--", linewidth=1, zorder=3)
+        top.set(xscale="log", ylim=_view(part), ylabel="estimate ± 1 sd (dashed: truth)")
+        top.set_title(policy, parse_math=False)
+        bottom.set(yscale="log", xlabel="episodes", ylabel="RMSE, with 95% band")
+    return figure
+
+
+def _panels(rows: pd.DataFrame, draw: Any, styles: Styles) -> Figure:
+    tasks = list(rows.groupby("task", sort=False))
+    columns = min(len(tasks), 3)
+    height = -(-len(tasks) // columns)
+    figure = Figure(figsize=(max(3.9 * columns, 6), 3.4 * height + 0.9), layout="constrained")
+    for number, (task, part) in enumerate(tasks, 1):
+        axes = figure.add_subplot(height, columns, number)
+        axes.set_title(task, size=9, parse_math=False)
+        draw(axes, part, styles)
+    return figure
+
+
+def _against_truth(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
+    rows = rows[rows.n_episodes == rows.n_episodes.max()]
+    view, names = _view(rows), list(rows.estimator.unique())
+    for place, (name, runs) in enumerate(rows.groupby("estimator", sort=False)):
+        # A small sideways shift keeps estimators from hiding each other.
+        shift = 0.012 * (view[1] - view[0]) * (place - (len(names) - 1) / 2)
+        axes.plot(runs.truth + shift, runs.estimate, linestyle="", alpha=0.35, **styles[name])
+    axes.axline((view[0], view[0]), slope=1, color="black", linestyle="--", linewidth=1)
+    axes.set(xlim=view, ylim=view, xlabel="true value", ylabel="estimate")
+
+
+def _coverage(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
+    sizes, names = sorted(rows.n_episodes.unique()), list(rows.estimator.unique())
+    covered = rows.assign(covered=rows.truth.between(rows.low, rows.high))
+    for place, (name, runs) in enumerate(covered.groupby("estimator", sort=False)):
+        # Policies share a log, so the run is the unit of error.
+        shares = runs.groupby(["n_episodes", "seed"]).covered.mean().groupby("n_episodes").agg(["mean", "sem"])
+        x = np.searchsorted(sizes, shares.index) + 0.07 * (place - (len(names) - 1) / 2)
+        axes.errorbar(x, shares["mean"], 1.96 * shares["sem"].fillna(0), linewidth=1, **styles[name])
+    axes.axhline(0.95, color="black", linestyle="--", linewidth=1)
+    axes.set_xticks(range(len(sizes)), [f"{size:,}" for size in sizes], size=8)
+    axes.set(ylim=(-0.04, 1.04), xlim=(-0.5, len(sizes) - 0.5), xlabel="episodes", ylabel="coverage")

@@ -1,0 +1,81 @@
+"""A run's tables, pictures and HTML page."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from proxrl_envs.files import atomic_write
+from proxrl_eval.benchmark.summary import summarise, summarise_selection
+from proxrl_eval.page import Page, as_png
+
+_MAX_POLICIES = 6
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def _table(title: str, frame: pd.DataFrame, columns: list[str], errors: bool) -> Table:
+    def text(row: dict[str, Any], name: str) -> str:
+        value, error = row[name], row.get(f"{name}_se")
+        if not isinstance(value, float):
+            return f"{value:,}" if isinstance(value, int) else str(value)
+        return "-" if pd.isna(value) else f"{value:.3g}" + (f" ± {error:.1g}" if errors and pd.notna(error) else "")
+
+    header = [name.removeprefix("n_").replace("_", " ") for name in columns]
+    return Table(title, header, [[text(row, name) for name in columns] for row in frame.to_dict("records")])
+
+
+def tables(rows: pd.DataFrame, brief: bool) -> Iterator[Table]:
+    """`brief` keeps to each task's largest size, and to what fits a terminal."""
+    for task, part in rows.groupby("task", sort=False):
+        largest = part.n_episodes.max()
+        title, sizes = (f"{task}, {largest:,} episodes", []) if brief else (task, ["n_episodes"])
+        part = part[part.n_episodes == largest] if brief else part
+        many = part.policy.nunique() > _MAX_POLICIES
+        accuracy = summarise(part.assign(policy="(all)") if many else part).sort_values(
+            [*sizes, "policy"], kind="stable"
+        )
+        measures = ["bias", "rmse", "coverage", "silent_miss"] + ["width", "warned", "sign", "seconds", "runs"] * (
+            not brief
+        )
+        yield _table(title, accuracy, [*sizes, "policy", "estimator", *measures, "failures"], not brief)
+        if (many or not brief) and len(selection := summarise_selection(part)):
+            columns = [*sizes, "estimator", "rank_correlation", "regret_at_1", "regret_at_3", "failures"]
+            yield _table(f"{title}: choosing a policy", selection, columns, not brief)
+    failed = rows[rows.failure != ""]
+    if len(failed):
+        causes = failed.groupby(["estimator", "failure"], sort=False).size().reset_index(name="count")
+        yield _table("Failures", causes.head(20), ["estimator", "count", "failure"], False)
+
+
+def write_report(rows: pd.DataFrame, folder: Path, settings: dict[str, Any]) -> None:
+    from proxrl_eval.benchmark.figures import figures
+
+    def write(name: str, content: bytes) -> None:
+        with atomic_write(folder / name) as file:
+            file.write(content)
+
+    for name, frame in (("rows", rows), ("summary", summarise(rows)), ("selection", summarise_selection(rows))):
+        write(f"{name}.csv", frame.to_csv(index=False).encode())
+    page = Page("ProxRL benchmark")
+    page.add(
+        "p",
+        "Values are total returns. ± is a Monte Carlo standard error. "
+        "A silent miss is an interval that misses with no warning.",
+    )
+    for name, figure in figures(rows):
+        png = as_png(figure)
+        write(f"{name}.png", png)
+        page.picture(png, figure.get_suptitle())
+    for table in tables(rows, brief=False):
+        page.add("h2", table.title)
+        page.table(table.header, table.rows)
+    page.add("h2", "Settings and versions")
+    page.add("pre", json.dumps(settings, indent=1))
+    page.save(folder / "report.html")

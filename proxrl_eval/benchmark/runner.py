@@ -1,0 +1,174 @@
+"""Running a grid of tasks, sizes, seeds and estimators."""
+
+import copy
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+import pandas as pd
+from joblib import Parallel, delayed
+
+from proxrl_envs import Trajectories, checks, collect, policy_value
+from proxrl_envs.files import PathLike
+from proxrl_envs.policies import Policy
+from proxrl_eval.benchmark.catalogue import make_estimator
+from proxrl_eval.benchmark.store import Rows, Store
+from proxrl_eval.benchmark.suites import SUITES, Task
+from proxrl_eval.estimators.base import Estimator
+from proxrl_eval.progress import with_progress
+from proxrl_eval.threads import single_threaded
+
+_NUMBERS = ["estimate", "stderr", "low", "high", "fit_seconds", "estimate_seconds"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Cell:
+    """One log, and every estimator and policy on it. It carries all that a worker needs."""
+
+    key: str
+    spec: Any
+    policies: Mapping[str, tuple[Policy, float]]
+    estimators: Mapping[str, Estimator]
+    labels: dict[str, Any]
+
+    @single_threaded()
+    def run(self) -> tuple[str, Rows]:
+        data = collect(gym.make(self.spec), self.labels["n_episodes"], self.labels["seed"])
+        labels = self.labels | {"logged_mean": float(data.steps.returns().mean())}
+        rows = [
+            labels | {"estimator": name, "policy": policy, "truth": truth} | outcome
+            for name, estimator in self.estimators.items()
+            for (policy, (_, truth)), outcome in zip(self.policies.items(), self._try(estimator, data), strict=True)
+        ]
+        return self.key, rows
+
+    def _try(self, estimator: Estimator, data: Trajectories) -> Iterator[dict[str, Any]]:
+        start = time.perf_counter()
+        try:
+            # A copy, so that whatever it keeps from one log cannot reach the next.
+            fitted = copy.deepcopy(estimator).fit(
+                data if getattr(estimator, "uses_oracle", False) else data.without_oracle()
+            )
+        except Exception as error:
+            yield from [_failure(error)] * len(self.policies)
+            return
+        fit_seconds = time.perf_counter() - start
+        for policy, _ in self.policies.values():
+            start = time.perf_counter()
+            try:
+                result = fitted.estimate(policy)
+                numbers = [float(number) for number in (result.value, result.stderr, *result.interval(0.95))]
+                if not all(map(math.isfinite, numbers)):
+                    raise ValueError("the estimate is not finite")
+                warnings = " ".join(warning.code for warning in result.warnings)
+            except Exception as error:
+                yield _failure(error)
+            else:
+                numbers += [fit_seconds, time.perf_counter() - start]
+                yield dict(zip(_NUMBERS, numbers, strict=True)) | {"warnings": warnings, "failure": ""}
+
+
+def _failure(error: Exception) -> dict[str, Any]:
+    return dict.fromkeys(_NUMBERS) | {"warnings": "", "failure": f"{type(error).__name__}: {error}"}
+
+
+def run_benchmark(
+    suite: str | Sequence[Task],
+    estimators: Sequence[Estimator | str] | Mapping[str, Estimator | str] = (),
+    *,
+    only: bool = False,
+    runs: int | None = None,
+    seed: int = 0,
+    out: PathLike | None = None,
+    n_jobs: int = 1,
+    dask: str | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run a suite, and return a row for each log, estimator and policy. All estimators see the same logs.
+
+    Args:
+        suite: `"quick"`, `"paper"`, `"full"`, or tasks of your own.
+        estimators: To run beside each task's own: objects, names or `module:Class`; in a mapping, to name them.
+        only: Run these estimators instead of each task's own.
+        runs: Replaces each task's number of runs.
+        seed: Run `i` uses the log of `collect(env, size, seed + i)`.
+        out: A folder for the finished cells, the rows and the report. Running again resumes.
+        n_jobs: Processes on this machine; -1 is one for each core.
+        dask: The address of a Dask scheduler, to use in their place.
+        progress: Show a progress bar on a terminal.
+    """
+    tasks = SUITES[checks.one_of("suite", suite, SUITES)] if isinstance(suite, str) else suite
+    tasks = [replace(task, runs=task.runs if runs is None else runs) for task in tasks]
+    if len({task.name for task in tasks}) < max(len(tasks), 1):
+        raise ValueError("a suite needs at least one task, and no two with the same environment and options")
+    if n_jobs != -1:
+        checks.whole_number("n_jobs", n_jobs)
+    added = _named(estimators)
+    chosen = [({} if only else _named(task.estimators)) | added for task in tasks]
+    if not all(chosen):
+        raise ValueError("there is no estimator to run")
+    seed = checks.whole_number("seed", seed, 0)
+    cells = [cell for number, task in enumerate(tasks) for cell in _cells(number, task, chosen[number], seed)]
+    settings = {
+        "tasks": [replace(task, estimators=list(names)) for task, names in zip(tasks, chosen, strict=True)],
+        "estimators": {name: estimator for each in chosen for name, estimator in each.items()},
+        "seed": seed,
+    }
+    store = None if out is None else Store.open(out, settings)
+    done = {cell.key: rows for cell in cells if store and (rows := store.read(cell.key))}
+    waiting = [cell for cell in cells if cell.key not in done]
+    for key, rows in with_progress(_execute(waiting, n_jobs, dask), len(waiting), "Benchmark", progress):
+        done[key] = rows
+        if store:
+            store.write(key, rows)
+    table = pd.DataFrame([row for cell in cells for row in done[cell.key]]).astype(dict.fromkeys(_NUMBERS, float))
+    if store:
+        from proxrl_eval.benchmark.report import write_report
+
+        write_report(table, store.folder, store.settings())
+    return table
+
+
+def _named(estimators: Sequence[Estimator | str] | Mapping[str, Estimator | str]) -> dict[str, Estimator]:
+    if not isinstance(estimators, Mapping):
+        names = [each.rpartition(":")[2] if isinstance(each, str) else type(each).__name__ for each in estimators]
+        if len(set(names)) < len(names):
+            raise ValueError(f"two estimators share a name, among {', '.join(names)}; give a mapping of names instead")
+        estimators = dict(zip(names, estimators, strict=True))
+    named = {name: make_estimator(each) if isinstance(each, str) else each for name, each in estimators.items()}
+    for name, estimator in named.items():
+        if isinstance(estimator, type) or not hasattr(estimator, "fit"):
+            raise TypeError(f"an estimator must be an instance with a fit method, got {estimator!r}")
+        if getattr(estimator, "gamma", 1) != 1 or getattr(estimator, "horizon", None) is not None:
+            raise ValueError(
+                f"{name} sets gamma or horizon, but the benchmark's truth is the whole undiscounted return"
+            )
+    return named
+
+
+def _cells(number: int, task: Task, estimators: Mapping[str, Estimator], seed: int) -> Iterator[_Cell]:
+    env, policies = task.make()
+    valued = {name: (policy, policy_value(env, policy)) for name, policy in policies.items()}
+    labels = {"task": task.name, "logging_value": policy_value(env)}
+    for size in task.sizes:
+        for run in range(seed, seed + task.runs):
+            yield _Cell(
+                f"{number}-{size}-{run}", env.spec, valued, estimators, labels | {"n_episodes": int(size), "seed": run}
+            )
+
+
+def _execute(cells: Sequence[_Cell], n_jobs: int, dask: str | None) -> Iterator[tuple[str, Rows]]:
+    """Results as they finish, so that each can be stored at once."""
+    if dask is None:
+        yield from Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(
+            delayed(cell.run)() for cell in cells
+        )
+        return
+    distributed = checks.require("distributed", "dask")
+    with distributed.Client(dask, timeout=10, set_as_default=False) as client:
+        futures = [client.submit(cell.run, pure=False) for cell in cells]
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield future.result()

@@ -1,0 +1,108 @@
+"""What a benchmark runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from proxrl_envs import checks, policy_names, target_policy
+from proxrl_envs.arrays import one_hot
+from proxrl_envs.policies import Policy
+from proxrl_envs.registry import TablePolicy
+from proxrl_envs.task import Task as ModelTask
+
+
+@dataclass(frozen=True)
+class Task:
+    """One environment in a benchmark.
+
+    Args:
+        env: Its id.
+        options: Arguments for `gym.make`.
+        policies: Names of its policies. Default: all, or none when there are `candidates`.
+        candidates: A number of different random deterministic policies to choose among.
+        sizes: Episodes in a log.
+        runs: Logs of each size.
+        estimators: Their names, or `module:Class`.
+    """
+
+    env: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    policies: Sequence[str] = ()
+    candidates: int = 0
+    sizes: Sequence[int] = (10_000,)
+    runs: int = 20
+    estimators: Sequence[str] = ("MarginalProximalDR", "ProximalDR", "TabularMDP")
+
+    def __post_init__(self) -> None:
+        checks.whole_number("runs", self.runs)
+        checks.whole_number("candidates", self.candidates, 0)
+        if len({checks.whole_number("sizes", size, 2) for size in self.sizes}) < max(len(self.sizes), 1):
+            raise ValueError(f"sizes must list at least one size, and none twice; got {self.sizes!r}")
+
+    @property
+    def name(self) -> str:
+        options = "".join(f" {name}={value}" for name, value in self.options.items())
+        return self.env.removeprefix("ProxRL/") + options
+
+    def make(self) -> tuple[Any, dict[str, Policy]]:
+        """The environment, and the policies to evaluate in it."""
+        env = gym.make(self.env, **self.options)
+        names = self.policies or ([] if self.candidates else policy_names(env))
+        policies = {name: target_policy(env, name) for name in names} | _candidates(env, self.candidates)
+        if not policies:
+            raise ValueError(f"{self.env} has no named policies; give the task some candidates=")
+        return env, policies
+
+
+def _candidates(env: Any, count: int) -> dict[str, TablePolicy]:
+    model, rng = ModelTask.of(env).model, np.random.default_rng(0)
+    view, tables = model.observation, dict[tuple[int, ...], None]()
+    checks.whole_number("candidates", count, 0, min(model.n_actions**view.n_symbols, 10_000))
+    while len(tables) < count:
+        tables[tuple(rng.integers(model.n_actions, size=view.n_symbols))] = None
+    named = {f"candidate-{number}": np.array(table) for number, table in enumerate(tables)}
+    return {name: TablePolicy(name, view, one_hot(table, model.n_actions)) for name, table in named.items()}
+
+
+_NOISY, _SEPSIS, _RANDOM = "ProxRL/NoisyObs-v0", "ProxRL/Sepsis-v0", "ProxRL/RandomPOMDP-v0"
+_PAPER = ("MarginalProximalDR", "ProximalDR", "VMM", "TimeIndependentSampling", "TabularMDP", "MeanReward")
+_OTHERS = ("OrdinaryDR", "PerDecisionIS", "StateOracle")
+_BRIEF = ("MarginalProximalDR", "ProximalDR", "TabularMDP", "MeanReward")
+_SIZES = (200, 500, 1000, 2000, 5000, 10_000)
+
+SUITES: dict[str, Sequence[Task]] = {
+    "quick": [
+        Task(_NOISY, sizes=(1000, 3000, 10_000), runs=10),
+        Task(_RANDOM, {"horizon": 5}, candidates=10, runs=4, estimators=("MarginalProximalDR", "TabularMDP")),
+        Task(_SEPSIS, policies=["mdp-greedy"], runs=3),
+    ],
+    "paper": [
+        *(Task(_NOISY, {"noise": noise}, sizes=_SIZES, runs=100, estimators=_PAPER) for noise in (0.0, 0.2)),
+        Task(_SEPSIS, policies=["mdp-greedy"], runs=50, estimators=_BRIEF),
+    ],
+    "full": [
+        Task(_NOISY, sizes=_SIZES, runs=100, estimators=_PAPER + _OTHERS),
+        Task(_NOISY, {"horizon": 20}, runs=50),
+        Task("ProxRL/GaussianObs-v0", runs=50, estimators=("MarginalProximalDR", "ProximalDR", *_OTHERS)),
+        *(
+            Task(
+                _RANDOM,
+                {"instance": instance, "horizon": 5, "confounding": 1.0},
+                candidates=20,
+                sizes=[20_000],
+                runs=10,
+            )
+            for instance in range(10)
+        ),
+        Task(_SEPSIS, runs=50, estimators=_BRIEF + _OTHERS[1:]),
+        Task(
+            "ProxRL/SepsisTwoView-v0",
+            policies=["trust-reading", "antibiotics-ventilation"],
+            sizes=(10_000, 100_000),
+            estimators=_PAPER + _OTHERS,
+        ),
+    ],
+}

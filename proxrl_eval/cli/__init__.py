@@ -1,0 +1,47 @@
+"""The `proxrl` command. Heavy libraries are imported inside the commands, so that `--help` is quick."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+from gymnasium.error import Error as GymError
+
+from proxrl_eval.cli import benchmark, environments
+from proxrl_eval.cli.output import printable
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="proxrl")
+def cli() -> None:
+    """Judge policies from logs whose actions were chosen on information that the logs do not hold.
+
+    \b
+    Examples:
+      proxrl list
+      proxrl collect NoisyObs log.npz --episodes 10000
+      proxrl audit NoisyObs optim
+      proxrl benchmark quick --out runs/quick
+    """
+
+
+for command in (environments.list_, environments.collect, environments.audit, benchmark.benchmark):
+    cli.add_command(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command, turning what a user can mend into one line on standard error."""
+    try:
+        cli.main(arguments, "proxrl", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.Abort:
+        _fail("interrupted", 130)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, GymError) as error:
+        _fail(str(error), 1)
+
+
+def _fail(message: str, code: int) -> None:
+    click.echo(f"Error: {printable(' '.join(message.split()))}", err=True)
+    sys.exit(code)

@@ -1,0 +1,121 @@
+"""`proxrl list`, `collect` and `audit`."""
+
+import math
+
+import click
+import gymnasium as gym
+
+import proxrl_envs
+import proxrl_eval
+from proxrl_eval.cli import options
+from proxrl_eval.cli.output import json_option, print_json, print_table, say
+
+
+@click.command("list")
+@json_option
+def list_(as_json: bool) -> None:
+    """List the environments with their policies, the estimators and the suites.
+
+    \b
+    Example:
+      proxrl list --json
+    """
+    from proxrl_eval.benchmark.catalogue import ESTIMATORS
+    from proxrl_eval.benchmark.suites import SUITES
+
+    environments = {env_id: proxrl_envs.policy_names(gym.make(env_id)) for env_id in proxrl_envs.environment_ids()}
+    if as_json:
+        return print_json({"environments": environments, "estimators": list(ESTIMATORS), "suites": list(SUITES)})
+    print_table("Environments", ["id", "policies"], [(name, ", ".join(names)) for name, names in environments.items()])
+    print_table("Estimators", [], [[", ".join(ESTIMATORS)]])
+    logs = {name: sum(task.runs * len(task.sizes) for task in tasks) for name, tasks in SUITES.items()}
+    return print_table(
+        "Suites", ["name", "tasks", "logs"], [(n, str(len(t)), f"{logs[n]:,}") for n, t in SUITES.items()]
+    )
+
+
+@click.command()
+@click.argument("env")
+@click.argument("file", required=False)
+@click.option("--out", "-o", metavar="FILE", help="The same as FILE.")
+@click.option("--episodes", "-n", default=10_000, show_default=True, help="How many.")
+@options.seed_option
+@options.set_option
+@json_option
+def collect(
+    env: str, file: str | None, out: str | None, episodes: int, seed: int, settings: tuple[str, ...], as_json: bool
+) -> None:
+    """Log episodes of ENV under its logging policy, into an .npz FILE.
+
+    \b
+    Examples:
+      proxrl collect Sepsis sepsis.npz
+      proxrl collect NoisyObs log.npz --episodes 2000 --set noise=0.1 --set horizon=5
+    """
+    path = file or out
+    if not path or (file and out):
+        raise click.UsageError("name one file to write, as in: proxrl collect NoisyObs log.npz")
+    data = proxrl_envs.collect(options.make_env(env, settings), episodes, seed)
+    data.save(path)
+    mean = float(data.steps.returns().mean())
+    if as_json:
+        return print_json({"file": path, "episodes": len(data), "steps": len(data.steps.actions), "mean_return": mean})
+    return say(f"Wrote {len(data):,} episodes to {path}. Their mean return is {mean:.4g}.")
+
+
+@click.command()
+@click.argument("env")
+@click.argument("policy")
+@options.reduction_option
+@options.gamma_option
+@click.option("--error", default=0.1, show_default=True, help="The RMSE for which to count the episodes needed.")
+@options.set_option
+@json_option
+def audit(
+    env: str,
+    policy: str,
+    reduction: proxrl_eval.Reduction | None,
+    gamma: float,
+    error: float,
+    settings: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Work out exactly whether the value of a named POLICY in ENV is identified, and what each estimator tends to.
+
+    \b
+    Examples:
+      proxrl audit NoisyObs optim
+      proxrl audit NoisyObs optim --reduction previous-observation
+    """
+    made = options.make_env(env, settings)
+    found = proxrl_eval.audit(made, proxrl_envs.target_policy(made, policy), reduction, gamma)
+    needed = {name: found.episodes_needed(error, name) for name in found.limits}
+    if as_json:
+        steps = [step._asdict() for step in found.steps]
+        extra = {
+            "reduction": repr(found.reduction),
+            "steps": steps,
+            "failed_step": found.failed_step,
+            "episodes_needed": needed,
+        }
+        return print_json(vars(found) | extra)
+    say(f"{found.reduction!r}: {found.verdict}. True value {found.truth:.6g}.")
+    say()
+    if found.steps:
+        header = ["step", "hidden states", "rank of Z", "rank of W", "action bridge", "outcome bridge"]
+        rows = [[*map(str, step[:4]), *("exists" if ok else "fails" for ok in step[4:6])] for step in found.steps]
+        print_table("Bridges", header, rows)
+        rows = [
+            [
+                *(name, f"{limit:.4f}", f"{round(limit - found.truth, 4) + 0.0:+.4f}"),
+                f"{math.sqrt(found.variances[name]):.3g}",
+                f"{needed[name]:,}" if math.isfinite(needed[name]) else "never",
+            ]
+            for name, limit in found.limits.items()
+        ]
+        print_table(
+            "With unlimited data", ["estimator", "limit", "bias", "score sd", f"episodes for RMSE {error:g}"], rows
+        )
+    for note in found.notes:
+        say(f"Note: {note}")
+    return None

@@ -1,0 +1,66 @@
+"""Arguments that several commands share."""
+
+import ast
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import gymnasium as gym
+
+from proxrl_envs import checks, environment_ids
+from proxrl_eval.reductions import NoProxy, PreviousStep, PriorObservation, Reduction, TwoViews
+
+REDUCTIONS: dict[str, Reduction] = {
+    "previous-step": PreviousStep(),
+    "previous-observation": PreviousStep(observation_only=True),
+    "two-views": TwoViews(),
+    "no-proxy": NoProxy(),
+}
+
+set_option = click.option(
+    "--set", "settings", multiple=True, metavar="NAME=VALUE", help="An argument of the environment, such as noise=0.1."
+)
+gamma_option = click.option("--gamma", "--discount", default=1.0, show_default=True, help="The discount.")
+seed_option = click.option("--seed", default=0, show_default=True, help="For every random choice.")
+reduction_option = click.option(
+    "--reduction",
+    metavar="NAME",
+    callback=lambda context, parameter, name: None if name is None else _reduction(name),
+    help=f"One of {', '.join(REDUCTIONS)}, or prior-observation:K. Default: chosen from the log.",
+)
+
+
+def _squeezed(name: str) -> str:
+    return "".join(filter(str.isalnum, name)).lower()
+
+
+def _reduction(name: str) -> Reduction:
+    """Class names, such as PreviousStep, serve too."""
+    k = _squeezed(name).removeprefix("priorobservation")
+    if k.isdigit():
+        return PriorObservation(int(k))
+    known = {_squeezed(key): key for key in REDUCTIONS}
+    return REDUCTIONS[checks.one_of("--reduction", known.get(_squeezed(name), name), REDUCTIONS)]
+
+
+def make_env(name: str, settings: Sequence[str]) -> Any:
+    """An environment by its id, its short name, or `module:id` for one that a module registers."""
+    module, _, name = name.rpartition(":")
+    if module:
+        sys.path.append(str(Path.cwd()))
+        importlib.import_module(module)
+    short = {env_id.split("/")[-1].rsplit("-v", 1)[0].lower(): env_id for env_id in environment_ids()}
+    env_id = short.get(name.lower().removesuffix("-v0"), name)
+    options = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, got {setting!r}")
+        try:
+            options[key] = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            options[key] = text
+    return gym.make(checks.one_of("the environment", env_id, environment_ids()), **options)

@@ -1,0 +1,54 @@
+"""What the commands print. Users' text is never read as markup or as terminal codes."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
+
+
+def printable(text: str) -> str:
+    return re.sub("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda match: ascii(match[0])[1:-1], text)
+
+
+def say(text: str = "", style: str = "") -> None:
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console()
+    console.print(Text(printable(text), style), soft_wrap=not console.is_terminal)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD if header else None, show_header=bool(header), show_edge=False)
+    lines = [[Text(printable(text), overflow="fold") for text in row] for row in rows]
+    for name in header:
+        table.add_column(Text(printable(name)), overflow="fold")
+    for line in lines:
+        table.add_row(*line)
+    say(title, "bold")
+    console = Console()
+    (console if console.is_terminal else Console(width=120)).print(table)
+    say()
+
+
+def print_json(content: Any) -> None:
+    click.echo(json.dumps(_finite(content), indent=2, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

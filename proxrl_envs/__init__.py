@@ -2,6 +2,7 @@
 
 from proxrl_envs.algorithms import AlgorithmPolicy, TransformerPolicy
 from proxrl_envs.collect import collect
+from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.policies import FrameStackPolicy, History, HistoryPolicy, Reads
 from proxrl_envs.pomdp import POMDP
 from proxrl_envs.registry import environment_ids, policy_names, register, target_policy
@@ -17,6 +18,7 @@ __all__ = [
     "History",
     "HistoryPolicy",
     "Labels",
+    "Layout",
     "NotEnumerableError",
     "Oracle",
     "Reads",

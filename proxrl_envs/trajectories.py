@@ -1,5 +1,6 @@
 """The dataset type."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -210,3 +211,46 @@ class Trajectories:
         from proxrl_envs.formats import buffers
 
         return buffers.to_buffer(self.steps, frames)
+
+    @staticmethod
+    def from_d3rlpy(buffer: Any, context: Iterable[int] = ()) -> "Trajectories":
+        """The episodes of a d3rlpy `ReplayBuffer` or `MDPDataset` with discrete actions."""
+        from proxrl_envs.formats import buffers
+
+        return Trajectories.from_steps(buffers.from_buffer(buffer, context))
+
+    def to_table(self, path: PathLike | None = None) -> Any:
+        """A DataFrame with a row for each step; also written to `path`, a `.csv`, `.tsv`, `.parquet` or `.xlsx`."""
+        from proxrl_envs.formats.tables import write
+
+        frame = write.to_frame(self)
+        if path is not None:
+            write.save(frame, path)
+        return frame
+
+    @staticmethod
+    def from_table(source: Any, **options: Any) -> "Trajectories":
+        """Read a DataFrame or a file with a row for each step. `options` are those of `Layout`.
+
+        Each choice made on the way, such as a guessed encoding or filled values, is shown as a warning.
+        """
+        from proxrl_envs.formats.tables.layout import Layout
+        from proxrl_envs.formats.tables.read import read_table
+
+        table = read_table(source, Layout(**options))
+        for note in table.sheet.notes:
+            warnings.warn(note, stacklevel=2)
+        return table.data
+
+    def to_minari(self, dataset_id: str) -> Any:
+        """Create a local Minari dataset, such as `"proxrl/sepsis-v0"`, with any hidden states in its `infos`."""
+        from proxrl_envs.formats import minari
+
+        return minari.to_minari(self, dataset_id)
+
+    @staticmethod
+    def from_minari(source: Any, context: Iterable[int] | None = None) -> "Trajectories":
+        """Read a `MinariDataset`, or a local one by its id or folder."""
+        from proxrl_envs.formats import minari
+
+        return minari.from_minari(source, context)

@@ -90,7 +90,7 @@ class ProximalEvaluator:
     warning is shown once. Scoring on the training episodes is optimistic; see `Trajectories.split`.
 
     Args:
-        data: The log.
+        data: The log, as `Trajectories` or as a d3rlpy buffer.
         estimator: Any estimator. Default: the one that suits the log and the algorithm's memory.
         gamma: The default estimator's discount. It is 1, not the algorithm's 0.99.
         horizon: The default estimator's horizon.
@@ -111,7 +111,7 @@ class ProximalEvaluator:
 
     def __init__(
         self,
-        data: Trajectories,
+        data: Trajectories | Any,
         estimator: Estimator | None = None,
         *,
         gamma: float | None = None,
@@ -125,8 +125,7 @@ class ProximalEvaluator:
         keep: str = "value",
         level: float = 0.95,
     ) -> None:
-        if not isinstance(data, Trajectories):
-            raise TypeError(f"data must be a Trajectories, got {type(data).__name__}; see its from_d3rlpy")
+        data = data if isinstance(data, Trajectories) else Trajectories.from_d3rlpy(data)
         given = {"gamma": gamma, "horizon": horizon, "reduction": reduction, "seed": seed}
         self._options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if estimator is not None and (isinstance(estimator, type) or not hasattr(estimator, "fit")):

@@ -37,7 +37,7 @@ def _values(axes: Any, estimate: Estimate) -> None:
     if estimate.logged:
         axes.axvline(estimate.logged.returns.mean(), color=GREY, linestyle="--", label="mean logged return")
     axes.set(title="Do the forms agree?", xlabel="value", ylim=(-0.5, len(points) + 0.3))
-    axes.legend(frameon=False, ncols=2, loc="upper center")
+    axes.legend(ncols=2, loc="upper center", framealpha=1, edgecolor="none")
 
 
 def _absent(axes: Any, reason: str) -> None:

@@ -124,11 +124,13 @@ class FQE(Options):
         if problem.horizon != data.steps.longest:
             raise ValueError("FQE estimates the value over the log's own horizon only")
         timed = _with_columns(data, data.steps.step[:, None] / problem.horizon)
-        buffer, starts = timed.to_d3rlpy(), timed.steps.observations[data.steps.first].astype(np.float32)
+        with _seeded(self.seed):
+            buffer = timed.to_d3rlpy()
+        starts = timed.steps.observations[data.steps.first].astype(np.float32)
 
         def estimate(policy: Policy) -> Estimate:
             probabilities = _memoryless(policy, data, "FQE")
-            with _seeded(self.seed), contextlib.redirect_stdout(io.StringIO()):
+            with _seeded(self.seed):
                 model = self._train(buffer, probabilities)
             values = [model.predict_value(starts, np.full(len(starts), action)) for action in range(data.n_actions)]
             scores = (np.column_stack(values) * probabilities(starts)).sum(1)
@@ -156,10 +158,10 @@ class FQE(Options):
 
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """d3rlpy draws from the global generators; they are put back afterwards."""
+    """d3rlpy draws from the global generators, which are put back afterwards, and logs to standard output."""
     torch, legacy = importlib.import_module("torch"), importlib.import_module("numpy.random")
     state, threads = legacy.get_state(), torch.get_num_threads()
-    with torch.random.fork_rng([]):
+    with torch.random.fork_rng([]), contextlib.redirect_stdout(io.StringIO()):
         try:
             torch.set_num_threads(1)
             torch.manual_seed(seed)

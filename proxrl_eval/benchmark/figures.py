@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from proxrl_eval.benchmark.summary import summarise
+from proxrl_eval.benchmark.summary import covers, summarise
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#7f7f7f", "#56B4E9", "#8c564b", "#332288"]
 _MARKERS = "osD^vPX<>*"
@@ -40,7 +40,7 @@ def _finish(figure: Figure, title: str, rows: pd.DataFrame, styles: Styles) -> F
     names = list(rows.estimator.unique())
     figure.suptitle(title, parse_math=False)
     handles = [Line2D([], [], **styles[name]) for name in names]
-    columns = min(len(names), int(figure.get_figwidth() / 2))
+    columns = min(len(names), int(figure.get_figwidth() / 1.8))
     for text in figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False).get_texts():
         text.set_parse_math(False)
     for axes in figure.axes:
@@ -62,6 +62,7 @@ def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
     for (policy, part), (top, bottom) in zip(
         policies, figure.subplots(2, len(policies), squeeze=False, sharex=True).T, strict=True
     ):
+        view = _view(part)
         for name, runs in part.groupby("estimator", sort=False):
             spread, errors = (
                 runs.groupby("n_episodes").estimate.agg(["mean", "std"]),
@@ -71,13 +72,15 @@ def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
                 (top, spread["mean"], spread["std"]),
                 (bottom, errors.rmse, 1.96 * errors.rmse_se),
             ):
+                if axes is top and margin.min() > view[1] - view[0]:
+                    continue  # it would paint over the panel, and its error shows below
                 low = middle - margin if axes is top else np.maximum(middle - margin, middle / 3)
                 axes.plot(spread.index, middle, **styles[name])
                 axes.fill_between(
                     spread.index, low, middle + margin, color=styles[name]["color"], alpha=0.1, linewidth=0
                 )
         top.axhline(part.truth.iloc[0], color="black", linestyle="--", linewidth=1, zorder=3)
-        top.set(xscale="log", ylim=_view(part), ylabel="estimate ± 1 sd (dashed: truth)")
+        top.set(xscale="log", ylim=view, ylabel="estimate ± 1 sd (dashed: truth)")
         top.set_title(policy, parse_math=False)
         bottom.set(yscale="log", xlabel="episodes", ylabel="RMSE, with 95% band")
     return figure
@@ -108,7 +111,7 @@ def _against_truth(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
 
 def _coverage(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
     sizes, names = sorted(rows.n_episodes.unique()), list(rows.estimator.unique())
-    covered = rows.assign(covered=rows.truth.between(rows.low, rows.high))
+    covered = rows.assign(covered=covers(rows))
     for place, (name, runs) in enumerate(covered.groupby("estimator", sort=False)):
         # Policies share a log, so the run is the unit of error.
         shares = runs.groupby(["n_episodes", "seed"]).covered.mean().groupby("n_episodes").agg(["mean", "sem"])

@@ -16,6 +16,12 @@ def _means(measures: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     )
 
 
+def covers(rows: pd.DataFrame) -> pd.Series:
+    """Whether each interval holds the truth, to five digits: a return without noise has an interval of no width."""
+    slack = 1e-5 * rows.truth.abs()
+    return rows.truth.between(rows.low - slack, rows.high + slack)
+
+
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     """Accuracy by task, size, estimator and policy, over the runs that did not fail.
 
@@ -24,7 +30,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     """
     keys, error = [*_GROUP, "policy"], rows.estimate - rows.truth
     ran, warned = error.notna(), rows.warnings.fillna("") != ""
-    covered = (rows.low <= rows.truth) & (rows.truth <= rows.high)
+    covered = covers(rows)
     measures = {
         "bias": error,
         "rmse": error**2,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import click
 from gymnasium.error import Error as GymError
 
-from proxrl_eval.cli import benchmark, environments
+from proxrl_eval.cli import benchmark, environments, evaluate
 from proxrl_eval.cli.output import printable
 
 
@@ -17,6 +17,7 @@ def cli() -> None:
 
     \b
     Examples:
+      proxrl evaluate visits.csv --policy-column proposed
       proxrl list
       proxrl collect NoisyObs log.npz --episodes 10000
       proxrl audit NoisyObs optim
@@ -24,7 +25,7 @@ def cli() -> None:
     """
 
 
-for command in (environments.list_, environments.collect, environments.audit, benchmark.benchmark):
+for command in (evaluate.evaluate, environments.list_, environments.collect, environments.audit, benchmark.benchmark):
     cli.add_command(command)
 
 

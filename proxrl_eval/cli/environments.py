@@ -1,6 +1,7 @@
 """`proxrl list`, `collect` and `audit`."""
 
 import math
+from pathlib import Path
 
 import click
 import gymnasium as gym
@@ -45,7 +46,7 @@ def list_(as_json: bool) -> None:
 def collect(
     env: str, file: str | None, out: str | None, episodes: int, seed: int, settings: tuple[str, ...], as_json: bool
 ) -> None:
-    """Log episodes of ENV under its logging policy, into an .npz FILE.
+    """Log episodes of ENV under its logging policy, into a FILE: an .npz, or a CSV, TSV, Parquet or xlsx table.
 
     \b
     Examples:
@@ -56,7 +57,7 @@ def collect(
     if not path or (file and out):
         raise click.UsageError("name one file to write, as in: proxrl collect NoisyObs log.npz")
     data = proxrl_envs.collect(options.make_env(env, settings), episodes, seed)
-    data.save(path)
+    (data.save if Path(path).suffix.lower() in ("", ".npz") else data.to_table)(path)
     mean = float(data.steps.returns().mean())
     if as_json:
         return print_json({"file": path, "episodes": len(data), "steps": len(data.steps.actions), "mean_return": mean})

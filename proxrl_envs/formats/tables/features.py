@@ -1,0 +1,110 @@
+"""Observation columns as the vector that a policy sees: in file order, with categories one-hot."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from proxrl_envs.arrays import Array
+from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, Layout, find, split_prefix
+from proxrl_envs.formats.tables.sheet import Sheet
+
+_LIKELY_CATEGORIES = 200  # text with more distinct values must be marked as categorical
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
+_MISSING_ADVICE = (
+    "the value is missing. Set the missing option (--missing on the command line) to 'indicate', to fill and mark "
+    "such values, or to 'carry', to carry the last one forward first"
+)
+
+
+class Feature(NamedTuple):
+    """One column of the table. `values` are numbers, or codes into `levels`; they follow the sheet's rows."""
+
+    column: str
+    values: Array
+    levels: list[str] | None = None
+    missing: Array | None = None
+
+    @property
+    def names(self) -> list[str]:
+        name = split_prefix(self.column)[1]
+        names = [name] if self.levels is None else [f"{name}={level}" for level in self.levels]
+        return names + [f"{name} (missing)"] * (self.missing is not None)
+
+
+def read_feature(sheet: Sheet, name: str, layout: Layout, needed: Array, order: Array, episode: Array) -> Feature:
+    """`needed` marks the rows that must have a value."""
+    feature = _parse(sheet, name, layout, episode)
+    absent = (np.isnan(feature.values) if feature.levels is None else feature.values < 0) & needed
+    if not absent.any():
+        return feature
+    if layout.missing == "refuse":
+        sheet.refuse(name, absent, _MISSING_ADVICE)
+    filled = feature.values.copy()
+    if layout.missing == "carry":
+        source = order[np.maximum.accumulate(np.where(absent[order], 0, np.arange(len(order))))]
+        filled[order] = np.where(episode[source] == episode[order], filled[source], filled[order])
+    if feature.levels is None:
+        known = feature.values[~np.isnan(feature.values)]
+        filled[np.isnan(filled)] = np.median(known) if len(known) else 0
+    sheet.notes.append(f"Column {name!r}: {absent.sum():,} missing values were filled ({layout.missing}) and marked.")
+    return feature._replace(values=filled, missing=absent)
+
+
+def _parse(sheet: Sheet, name: str, layout: Layout, episode: Array) -> Feature:
+    marked = name in (find(wanted, sheet.names, "categorical") for wanted in layout.categorical)
+    if not marked:
+        numbers, other = values.try_numbers(sheet, name)
+        if other.sum() <= (~np.isnan(numbers)).sum():
+            values.check_numbers(sheet, name, numbers, other, "; mend it, or mark the column as categorical")
+            if (
+                ID_NAME.search(name)
+                and not split_prefix(name)[0]
+                and (count := len(np.unique(numbers))) > _few(episode)
+            ):
+                raise ValueError(_identifier(name, count, "rename it"))
+            return Feature(name, numbers)
+    count = sheet.frame[name].nunique()
+    if count > MAX_CATEGORIES:
+        raise ValueError(_identifier(name, count, f"bring it within the limit of {MAX_CATEGORIES:,} categories"))
+    if not marked and count > _few(episode):
+        raise ValueError(_identifier(name, count, "mark it as categorical"))
+    return Feature(name, *values.labels(sheet, name))
+
+
+def _few(episode: Array) -> float:
+    """A column with about a value for each episode, or more, tells episodes apart instead of describing them."""
+    return float(np.clip(0.9 * (episode.max() + 1), 20, _LIKELY_CATEGORIES))
+
+
+def _identifier(name: str, count: int, otherwise: str) -> str:
+    return (
+        f"column {name!r} looks like an identifier or free text: it has {count:,} distinct values. Leave it out with "
+        f"the ignore option (--ignore on the command line), or {otherwise}"
+    )
+
+
+def encode(features: Sequence[Feature], rows: Array) -> Array:
+    """The chosen rows as a matrix: float32, unless a column needs more."""
+    width = sum(len(feature.names) for feature in features)
+    if width > MAX_FEATURES or width * len(rows) > MAX_VALUES:
+        widest = max(features, key=lambda feature: len(feature.names))
+        raise ValueError(
+            f"{len(rows):,} rows by {width:,} encoded columns is above the limit of {MAX_FEATURES:,} columns or "
+            f"{MAX_VALUES:,} values; the widest is {widest.column!r}"
+        )
+    precise = any(f.levels is None and np.nanmax(np.abs(f.values), initial=0) > 2**24 for f in features)
+    matrix, start = np.zeros((width, len(rows)), np.float64 if precise else np.float32), 0
+    for feature in features:
+        chosen = feature.values.take(rows)
+        if feature.levels is None:
+            matrix[start] = chosen
+        else:
+            known = np.flatnonzero(chosen >= 0)
+            matrix[start + chosen[known], known] = 1
+        start += len(feature.names)
+        if feature.missing is not None:
+            matrix[start - 1] = feature.missing[rows]
+    return np.ascontiguousarray(matrix.T)

@@ -1,0 +1,126 @@
+"""What a user can say about a table, and the role that each column then has."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from proxrl_envs import checks
+
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 2_000
+MAX_CATEGORIES = 1_000
+MAX_FEATURES = 5_000
+MAX_VALUES = 1_000_000_000  # rows times encoded columns
+
+REQUIRED = ("episode", "step", "action", "reward")
+OPTIONAL = {
+    "terminated": ("terminated", "terminal", "terminals", "termination", "terminations", "done"),
+    "truncated": ("truncated", "timeout", "timeouts", "time_out", "time-out", "timed_out", "truncation", "truncations"),
+    "row_type": ("row_type",),
+}
+SEEN = ("observation", "context", "private")  # roles that a header may give as a prefix, as in "context:age"
+
+
+def folded(name: object) -> str:
+    """A name without its letter case, padding or invisible marks."""
+    text = unicodedata.normalize("NFKC", str(name))
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The options of `Trajectories.from_table`. Columns are named in any letter case.
+
+    Args:
+        episode: The column of episode ids; likewise `step`, `action` and `reward`.
+        terminated: The column that marks terminations. Default: one named `terminated`, `terminal` or `done`.
+        truncated: The column that marks time-outs. Default: one named `truncated` or `timeout`.
+        context: Observation columns that are seen without error; `"*"` for all of them.
+        private: Columns that estimators may use and policies never see.
+        ignore: Columns to leave out.
+        categorical: Columns to encode one-hot, even if they hold numbers or look like identifiers.
+        actions: Every action's label, when the log lacks some.
+        missing: What to do with a missing observation value: `"refuse"`; `"indicate"`, which fills in the
+            column's median and adds a column that marks it; or `"carry"`, which first carries the episode's last
+            value forward.
+        irregular_steps: Accept gaps between step numbers.
+        encoding: Of a text file. Default: by its mark, else UTF-8, else Windows-1252.
+        delimiter: Of a text file. Default: found from the header.
+        decimal: `"."` or `","`. Default: found from the numbers.
+        day_first: Whether 01/02/2024 is in February. Needed only when the answer changes the order of steps.
+        sheet: Of a workbook. Default: the one with the required columns.
+    """
+
+    episode: str = "episode"
+    step: str = "step"
+    action: str = "action"
+    reward: str = "reward"
+    terminated: str | None = None
+    truncated: str | None = None
+    context: Sequence[str] = ()
+    private: Sequence[str] = ()
+    ignore: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    actions: Sequence[object] = ()
+    missing: str = "refuse"
+    irregular_steps: bool = False
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("missing", self.missing, ["refuse", "indicate", "carry"])
+        if self.decimal is not None:
+            checks.one_of("decimal", self.decimal, ".,")
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(f"delimiter must be one character, got {self.delimiter!r}")
+        for name in ("context", "private", "ignore", "categorical", "actions"):
+            given = getattr(self, name)
+            object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+
+    @property
+    def required(self) -> set[str]:
+        return {folded(getattr(self, role)) for role in REQUIRED}
+
+    def roles(self, names: Sequence[str], policies: Sequence[str] = ()) -> dict[str, str]:
+        """The role of each column, in file order. `policies` are columns that describe a target policy."""
+        roles: dict[str, str] = {}
+        claims = [(role, getattr(self, role)) for role in (*REQUIRED, "terminated", "truncated") if getattr(self, role)]
+        claims += [("policy", name) for name in policies] + [("ignored", name) for name in self.ignore]
+        claims += [("private", name) for name in self.private] + [
+            ("context", name) for name in self.context if name != "*"
+        ]
+        for role, wanted in claims:
+            name = find(wanted, names, role)
+            earlier = roles.setdefault(name, role)
+            # The logged action may stand as a policy, and a policy column is left out in any case.
+            if earlier != role and (earlier, role) not in (("action", "policy"), ("policy", "ignored")):
+                raise ValueError(f"column {name!r} cannot be both {earlier} and {role}")
+        for role, aliases in OPTIONAL.items():
+            found = [name for name in names if folded(name) in aliases and name not in roles]
+            if found and role not in roles.values():
+                if len(found) > 1:
+                    raise ValueError(
+                        f"columns {found[0]!r} and {found[1]!r} could both mean {role}; name one, and ignore the other"
+                    )
+                roles[found[0]] = role
+        plain = "context" if "*" in self.context else "observation"
+        return {name: roles.get(name) or split_prefix(name)[0] or plain for name in names}
+
+
+def split_prefix(name: str) -> tuple[str | None, str]:
+    prefix, colon, rest = name.partition(":")
+    return (folded(prefix), rest.strip()) if colon and folded(prefix) in SEEN else (None, name)
+
+
+def find(wanted: str, names: Sequence[str], purpose: str) -> str:
+    for spelled in (str, lambda name: split_prefix(name)[1]):
+        if matches := [name for name in names if folded(spelled(name)) == folded(wanted)]:
+            return matches[0]
+    listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+    option = f" Name it with the {purpose} option." * (purpose in REQUIRED)
+    raise ValueError(
+        f"there is no {purpose} column {wanted!r}.{checks.suggestion(wanted, names)}{option} The columns are {listed}"
+    )

@@ -1,0 +1,223 @@
+"""A table into `Trajectories`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from proxrl_envs.arrays import Array, one_hot
+from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.features import Feature, encode, read_feature
+from proxrl_envs.formats.tables.layout import SEEN, Layout, find, folded
+from proxrl_envs.formats.tables.numbers import to_number
+from proxrl_envs.formats.tables.order import ordered_rows
+from proxrl_envs.formats.tables.sheet import Sheet, open_sheet
+from proxrl_envs.steps import MAX_ACTIONS, Steps, offsets_of
+from proxrl_envs.trajectories import Labels, Trajectories
+
+ROW_TYPES = ("prior", "step", "final")
+_PRIOR, _STEP, _FINAL = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A log, with how it was read.
+
+    Attributes:
+        roles: What each column was taken for.
+        rows: The position in the sheet of each of the log's steps.
+    """
+
+    data: Trajectories
+    roles: dict[str, str]
+    sheet: Sheet
+    rows: Array
+
+    def proposed_actions(self, wanted: str) -> Array:
+        """A column of action labels, as probabilities for each step."""
+        sheet, known = self.sheet.take(self.rows), self.data.labels.actions
+        name = find(wanted, sheet.names, "policy")
+        codes, words = values.texts(sheet, name)
+        action = np.array([_action_number(word, known, sheet.decimal) for word in words])[codes]
+        if (absent := np.array([not word for word in words])[codes]).any():
+            sheet.refuse(name, absent, "the proposed action is missing")
+        if (action < 0).any():
+            sheet.refuse(
+                name, action < 0, f"the log never shows the proposed action {{}}; it has {', '.join(known[:30])}"
+            )
+        return one_hot(action, len(known))
+
+    def proposed_probabilities(self, wanted: Sequence[str]) -> Array:
+        """A column for each action: the one whose name ends in its label, or else in the actions' order."""
+        sheet, known = self.sheet.take(self.rows), self.data.labels.actions
+        names = [find(name, sheet.names, "policy") for name in wanted]
+        if len(set(names)) != len(known):
+            raise ValueError(
+                f"probabilities need a column for each of the {len(known)} actions ({', '.join(known[:30])})"
+            )
+        endings = [
+            max((label for label in known if folded(name).endswith(folded(label))), key=len, default="")
+            for name in names
+        ]
+        if set(endings) == set(known):
+            names = [names[endings.index(label)] for label in known]
+        table = np.column_stack([values.numbers(sheet, name, np.array(True), "probability") for name in names])
+        # Exports round, so thirds may come as 0.33.
+        if (bad := (np.abs(table.sum(1) - 1) > 0.021) | (table < 0).any(1)).any():
+            sheet.refuse(names[0], bad, f"the probabilities in {', '.join(names)} must be non-negative and sum to 1")
+        return np.asarray(table / table.sum(1, keepdims=True))
+
+
+def _action_number(word: str, known: Sequence[str], decimal: str | None) -> int:
+    number = to_number(word, decimal or ".")
+    spellings = [word] + ([] if number is None else [values.as_text(number)])
+    spellings += [label for label in known if label.casefold() == word.casefold() and len(word) > 1]
+    return next((known.index(spelling) for spelling in spellings if spelling in known), -1)
+
+
+def read_table(source: Any, layout: Layout, policies: Sequence[str] = ()) -> Table:
+    """`policies` names the columns that describe target policies, which are never observations."""
+    try:
+        return _read(open_sheet(source, layout, policies), layout, policies)
+    except ValueError as error:
+        raise ValueError(f"{'the DataFrame' if hasattr(source, 'columns') else source}: {error}") from error
+
+
+def _read(sheet: Sheet, layout: Layout, policies: Sequence[str]) -> Table:
+    roles = layout.roles(sheet.names, policies)
+    column = {role: name for name, role in roles.items()}
+    sheet = _without_repeated_headers(sheet, column["action"], column["reward"])
+    episode, episode_names = values.identifiers(sheet, column["episode"])
+    if (episode < 0).any():
+        sheet.refuse(column["episode"], episode < 0, "the episode is missing")
+    order = ordered_rows(sheet, column["step"], episode, layout)
+    kind = _row_types(sheet, column.get("row_type"), order, episode)
+    prior, rows, final = (order[kind[order] == each] for each in (_PRIOR, _STEP, _FINAL))
+    offsets = offsets_of(np.bincount(episode[rows], minlength=len(episode_names)))
+
+    actions, action_names = _actions(sheet, column["action"], layout, kind == _STEP)
+    rewards = values.numbers(sheet, column["reward"], kind == _STEP, "reward")
+    arrays: dict[str, Any] = {"actions": actions[rows], "rewards": rewards[rows]}
+    for name, array, known in (("actions", actions, actions >= 0), ("rewards", rewards, ~np.isnan(rewards))):
+        if known[prior].any():
+            if not known[prior].all():
+                sheet.refuse(
+                    column[name[:-1]], ~known & (kind == _PRIOR), "it is missing, though other prior rows have it"
+                )
+            arrays[f"prior_{name}"] = array[prior]
+
+    public, private = _features(sheet, roles, layout, kind, order, episode)
+    arrays |= {
+        name: encode(public, at)
+        for name, at in (("observations", rows), ("prior_observations", prior), ("final_observations", final))
+        if len(at)
+    }
+    if private:
+        arrays["private"] = encode(private, rows)
+        if len(final) and not any(
+            np.isnan(f.values[final]).any() or (f.levels and (f.values[final] < 0).any()) for f in private
+        ):
+            arrays["final_private"] = encode(private, final)
+    in_context = [roles[feature.column] == "context" for feature in public for _ in feature.names]
+    steps = Steps(
+        offsets,
+        n_actions=len(action_names),
+        context=tuple(np.flatnonzero(in_context).tolist()),
+        terminated=_terminated(sheet.take(rows), column, offsets)
+        if column.keys() & {"terminated", "truncated"}
+        else None,
+        **arrays,
+    )
+    names = (tuple(name for feature in features for name in feature.names) for features in (public, private))
+    labels = Labels(next(names), next(names), tuple(action_names), tuple(episode_names))
+    kinds = {
+        f.column: f", {len(f.levels)} categories" if f.levels is not None else ", numeric" for f in public + private
+    }
+    return Table(
+        Trajectories.from_steps(steps, labels),
+        {name: role + kinds.get(name, "") for name, role in roles.items()},
+        sheet,
+        rows,
+    )
+
+
+def _without_repeated_headers(sheet: Sheet, *names: str) -> Sheet:
+    """Files that were joined end to end repeat their header."""
+    if any(sheet.frame[name].dtype.kind != "O" for name in names):
+        return sheet
+    repeated = np.all([sheet.frame[name].astype(str).str.strip() == name for name in names], axis=0)
+    if repeated.any():
+        sheet.notes.append(f"{repeated.sum():,} rows repeat the header, and were skipped.")
+    return sheet.take(np.flatnonzero(~repeated))
+
+
+def _row_types(sheet: Sheet, name: str | None, order: Array, episode: Array) -> Array:
+    if name is None:
+        return np.full(len(order), _STEP)
+    codes, words = values.texts(sheet, name)
+    kind = np.array(
+        [ROW_TYPES.index(word) if word in ROW_TYPES else -1 for word in (w.lower() or "step" for w in words)]
+    )[codes]
+    if (kind < 0).any():
+        sheet.refuse(name, kind < 0, "{} is not one of prior, step and final")
+    begins = np.diff(episode[order], prepend=-1) != 0
+    for each, edge, place in ((_PRIOR, begins, "first"), (_FINAL, np.roll(begins, -1), "last")):
+        expected = np.isin(np.arange(len(order)), order[edge])
+        if (kind == each).any() and (wrong := expected != (kind == each)).any():
+            sheet.refuse(
+                name, wrong, f"if any row is {ROW_TYPES[each]}, each episode's {place} row must be, and no other"
+            )
+    return np.asarray(kind)
+
+
+def _actions(sheet: Sheet, name: str, layout: Layout, needed: Array) -> values.Labels:
+    if (count := sheet.frame[name].nunique()) > MAX_ACTIONS:
+        raise ValueError(
+            f"column {name!r} has {count:,} distinct actions, above the limit of {MAX_ACTIONS:,}; continuous actions "
+            "must be put into bins"
+        )
+    codes, names = values.labels(sheet, name, layout.actions)
+    if (absent := (codes < 0) & needed).any():
+        sheet.refuse(name, absent, "the action is missing")
+    numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
+    if 0 < (~numeric).mean() < 0.05 and not layout.actions:
+        sheet.refuse(
+            name, ~numeric, "{} is not a number, as the other actions are; mend it, or list it in the actions option"
+        )
+    if all(label.isdigit() for label in names) and names != [str(number) for number in range(len(names))]:
+        sheet.notes.append(f"The action ids {', '.join(names[:30])} are numbered 0 to {len(names) - 1} for a policy.")
+    return values.Labels(codes, names)
+
+
+def _features(
+    sheet: Sheet, roles: dict[str, str], layout: Layout, kind: Array, order: Array, episode: Array
+) -> tuple[list[Feature], list[Feature]]:
+    for wanted in layout.categorical:
+        find(wanted, sheet.names, "categorical")
+    features = [
+        read_feature(sheet, name, layout, (kind == _STEP) | (role != "private"), order, episode)
+        for name, role in roles.items()
+        if role in SEEN
+    ]
+    public, private = ([f for f in features if (roles[f.column] == "private") == hidden] for hidden in (False, True))
+    if not public:
+        raise ValueError("no column is left as an observation")
+    return public, private
+
+
+def _terminated(sheet: Sheet, column: dict[str, str], offsets: Array) -> Array:
+    """`sheet` holds the steps in order. A flag stands on an episode's last step, or on all of its steps."""
+    last, ends = offsets[1:] - 1, {}
+    for role in column.keys() & {"terminated", "truncated"}:
+        flags = values.flags(sheet, column[role])
+        early = flags & np.repeat(~np.logical_and.reduceat(flags, offsets[:-1]), np.diff(offsets))
+        early[last] = False
+        if early.any():
+            sheet.refuse(column[role], early, "the episode is marked as ended here, but has later steps")
+        ends[role] = flags[last]
+    if "terminated" not in ends:
+        return np.asarray(~ends["truncated"])
+    # "done" is set for a time-out too.
+    timed_out = ends.get("truncated", False) & (folded(column["terminated"]) == "done")
+    return np.asarray(ends["terminated"] & ~np.asarray(timed_out))

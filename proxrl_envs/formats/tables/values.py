@@ -1,0 +1,126 @@
+"""One column's cells as numbers, labels or flags. Text is parsed once for each distinct value."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from proxrl_envs.arrays import Array
+from proxrl_envs.formats.tables.numbers import decimal_marks, to_number
+from proxrl_envs.formats.tables.sheet import Sheet, factorised
+from proxrl_envs.formats.tables.text import unguarded
+
+_MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N"}
+_NO_NUMBER = {"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--", "\u2013", "\u2014", "?", "."}
+_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "x", "wahr", "vrai"], True)
+_FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "falsch", "faux", ""], False)
+
+
+class Labels(NamedTuple):
+    codes: Array  # -1 where the value is missing
+    names: list[str]
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    text = str(value).strip()
+    return "" if text in _MISSING else unicodedata.normalize("NFC", text)
+
+
+def texts(sheet: Sheet, name: str) -> Labels:
+    """Distinct spellings in no order, with "" last, for empty cells."""
+    codes, values = factorised(sheet.frame[name])
+    words = map(as_text, values)
+    return Labels(codes, [*(map(unguarded, words) if sheet.guarded else words), ""])
+
+
+def try_numbers(sheet: Sheet, name: str) -> tuple[Array, Array]:
+    """The numbers, NaN where there is none; and which cells hold some other text."""
+    column = sheet.frame[name]
+    if pd.api.types.is_numeric_dtype(column):
+        kind = np.float32 if column.dtype == np.float32 else np.float64
+        return column.to_numpy(kind, na_value=np.nan), np.zeros(len(column), bool)
+    codes, values = factorised(column)
+    words = [value if isinstance(value, int | float) else as_text(value) for value in values]
+    written = [word for word in words if isinstance(word, str)]
+    marks = decimal_marks(written[:2000])
+    decimal = marks.pop() if len(marks) == 1 else sheet.decimal
+    parsed = [to_number(word, decimal or ".") if isinstance(word, str) else word for word in words]
+    if decimal is None:
+        doubts = [
+            isinstance(w, str) and "," in w and None not in (n, to_number(w, ","))
+            for w, n in zip(words, parsed, strict=True)
+        ]
+        if any(doubts):
+            sheet.refuse(
+                name, np.array([*doubts, False])[codes], "{} could have decimals or thousands; set the decimal option"
+            )
+    other = [number is None and str(word).lower() not in _NO_NUMBER for word, number in zip(words, parsed, strict=True)]
+    return np.array([*parsed, None], float)[codes], np.array([*other, False])[codes]
+
+
+def check_numbers(sheet: Sheet, name: str, values: Array, other: Array, advice: str = "") -> Array:
+    if other.any():
+        sheet.refuse(name, other, "{} is not a number" + advice)
+    if np.isinf(values).any():
+        sheet.refuse(name, np.isinf(values), "{} is not finite")
+    return values
+
+
+def numbers(sheet: Sheet, name: str, needed: Array, what: str) -> Array:
+    values = check_numbers(sheet, name, *try_numbers(sheet, name))
+    if (absent := np.isnan(values) & needed).any():
+        sheet.refuse(name, absent, f"the {what} is missing")
+    return values
+
+
+def sorted_labels(words: Sequence[str], decimal: str | None) -> dict[str, str]:
+    """Each spelling's label, in the labels' order: by value when all are numbers, else by character code."""
+    words = sorted(set(words) - {""})
+    values = [None if word.isalpha() else to_number(word, decimal or ".") for word in words]
+    if None in values:
+        # "Treat" and "treat" are one label, spelled as whichever sorts last. "A" and "a" may well be two.
+        spelling = {word.casefold() if len(word) > 1 else word: word for word in words}
+        pairs = [(word, spelling[word.casefold() if len(word) > 1 else word]) for word in words]
+        return dict(sorted(pairs, key=lambda pair: pair[1]))
+    # Leading zeros and long digit strings mark codes, which stay as they are written.
+    coded = any(
+        (word.startswith("0") and word.isdigit() and len(word) > 1) or (word.isdigit() and len(word) > 15)
+        for word in words
+    )
+    ordered = sorted(zip(np.array(values).tolist(), words, strict=True))
+    return {word: word if coded else as_text(value) for value, word in ordered}
+
+
+def labels(sheet: Sheet, name: str, extra: Sequence[object] = ()) -> Labels:
+    """A column as codes into its sorted labels, among which are `extra`."""
+    codes, words = texts(sheet, name)
+    label = sorted_labels([*words, *map(as_text, extra)], sheet.decimal)
+    if merged := next(((a, b) for a, b in label.items() if a != b and a.casefold() == b.casefold()), None):
+        sheet.notes.append(
+            f"In column {name!r}, labels that differ only in letter case count as one: {merged[0]!r} and {merged[1]!r}."
+        )
+    number = {each: code for code, each in enumerate(dict.fromkeys(label.values()))}
+    return Labels(np.array([number[label[word]] if word else -1 for word in words])[codes], list(number))
+
+
+def identifiers(sheet: Sheet, name: str) -> Labels:
+    """As `labels`, for many values that must never be merged."""
+    codes, words = texts(sheet, name)
+    names = list(dict.fromkeys(filter(None, words)))
+    names.sort()
+    if all(word.isdigit() for word in names):
+        names.sort(key=len)
+    number = {word: code for code, word in enumerate(names)} | {"": -1}
+    return Labels(np.array([number[word] for word in words])[codes], names)
+
+
+def flags(sheet: Sheet, name: str) -> Array:
+    codes, words = texts(sheet, name)
+    meanings = [_FLAGS.get(word.lower().removesuffix(".0").removesuffix(",0")) for word in words]
+    if None in meanings:
+        sheet.refuse(name, np.array([meaning is None for meaning in meanings])[codes], "{} is neither true nor false")
+    return np.asarray(np.array(meanings)[codes])

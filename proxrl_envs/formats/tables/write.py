@@ -1,0 +1,122 @@
+"""`Trajectories` into a table that `read_table` reads back with no options."""
+
+import warnings
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+
+from proxrl_envs import checks
+from proxrl_envs.arrays import Array, as_columns
+from proxrl_envs.files import PathLike, atomic_write
+from proxrl_envs.formats.tables.features import ID_NAME
+from proxrl_envs.formats.tables.layout import OPTIONAL, REQUIRED, folded, split_prefix
+from proxrl_envs.formats.tables.numbers import to_number
+from proxrl_envs.formats.tables.text import FORMULA
+from proxrl_envs.trajectories import Trajectories
+
+SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
+_SHEET_ROWS = 1_048_575
+_RESERVED = {"", *REQUIRED, *(alias for aliases in OPTIONAL.values() for alias in aliases)}
+
+
+def to_frame(data: Trajectories) -> Any:
+    steps, labels = data.steps, data.labels
+    if len(np.unique(steps.actions)) < steps.n_actions:
+        warnings.warn(
+            "A table holds only logged actions, and some here are not; read it back with actions=", stacklevel=3
+        )
+    before, after = int(steps.prior_observations is not None), int(steps.final_observations is not None)
+    sizes = steps.lengths + before + after
+    episode = np.repeat(np.arange(len(data)), sizes)
+    step = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes) - before
+    is_prior, is_final = step < 0, step == steps.lengths[episode]
+
+    def gathered(name: str) -> Array:
+        """A row for each row of the table, NaN where the log has nothing."""
+        main = as_columns(getattr(steps, name))
+        table = np.full((len(step), main.shape[1]), np.nan, np.result_type(main, np.float32))
+        table[~is_prior & ~is_final] = main
+        for rows, extra in (
+            (is_prior, getattr(steps, f"prior_{name}", None)),
+            (is_final, getattr(steps, f"final_{name}", None)),
+        ):
+            if extra is not None:
+                table[rows] = as_columns(extra)
+        return table
+
+    action = np.nan_to_num(gathered("actions")[:, 0], nan=-1).astype(int)
+    columns = {
+        "episode": np.array(labels.episodes, object)[episode] if labels.episodes else episode,
+        "step": step,
+        "action": np.array([*labels.actions, None], object)[action]
+        if labels.actions
+        else pd.Series(action, dtype="Int64").mask(action < 0),
+        "reward": gathered("rewards")[:, 0],
+    }
+    if before or after:
+        columns["row_type"] = np.select([is_prior, is_final], ["prior", "final"], "step")
+    if steps.terminated is not None:
+        last = step == steps.lengths[episode] - 1
+        columns |= {"terminated": last & steps.terminated[episode], "truncated": last & ~steps.terminated[episode]}
+    for i, column in enumerate(gathered("observations").T):
+        name = labels.observations[i] if labels.observations else f"x{i}"
+        unclear = folded(name) in _RESERVED or split_prefix(name)[0] or ID_NAME.search(name)
+        columns[_unused("context:" if i in steps.context else "observation:" if unclear else "", name, columns)] = (
+            column
+        )
+    if steps.private is not None:
+        for i, column in enumerate(gathered("private").T):
+            columns[_unused("private:", labels.private[i] if labels.private else f"z{i}", columns)] = column
+    return pd.DataFrame(columns)
+
+
+def _unused(prefix: str, name: str, columns: dict[str, Any]) -> str:
+    if prefix + name in columns:
+        raise ValueError(f"two columns are labelled {name!r}, so a table cannot hold both")
+    return prefix + name
+
+
+def save(frame: Any, path: PathLike) -> None:
+    suffix = checks.one_of("the file's ending", Path(path).suffix.lower(), SUFFIXES)
+    with atomic_write(path) as file:
+        if suffix == ".parquet":
+            checks.require("pyarrow", "parquet")
+            frame.to_parquet(file, index=False)
+        elif suffix == ".xlsx":
+            _save_workbook(frame, file)
+        else:
+            texts = {
+                name: frame[name].map(_guarded, na_action="ignore")
+                for name in ("episode", "action")
+                if frame[name].dtype.kind == "O"
+            }
+            guarded = frame.assign(**texts).rename(columns=_guarded)
+            guarded.to_csv(file, sep="," if suffix == ".csv" else "\t", index=False, lineterminator="\n")
+
+
+def _guarded(text: str) -> str:
+    return f"'{text}" if FORMULA.match(text) and to_number(text, ".") is None else text
+
+
+def _save_workbook(frame: Any, file: BinaryIO) -> None:
+    openpyxl = checks.require("openpyxl", "excel")
+    if len(frame) > _SHEET_ROWS:
+        raise ValueError(f"a worksheet holds {_SHEET_ROWS:,} rows, and this log has {len(frame):,}; use Parquet or CSV")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("steps")
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value
+        if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(value):
+            raise ValueError(f"a workbook cannot hold the control characters in {value!r}; use Parquet or CSV")
+        text = openpyxl.cell.WriteOnlyCell(sheet, value)
+        text.data_type = "s"  # or one that starts with "=" would become a formula
+        return text
+
+    sheet.append([cell(name) for name in frame.columns])
+    for row in frame.astype(object).itertuples(index=False):
+        sheet.append([cell(value) for value in row])
+    book.save(file)

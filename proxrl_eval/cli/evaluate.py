@@ -1,0 +1,171 @@
+"""`proxrl evaluate`."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from proxrl_envs import Reads
+from proxrl_envs.formats.tables.layout import REQUIRED, Layout
+from proxrl_envs.policies import Policy, Target
+from proxrl_envs.proposals import ProposedPolicy
+from proxrl_eval import Caveat, Estimate, MarginalProximalDR, NoProxy, Reduction
+from proxrl_eval.cli import options
+from proxrl_eval.cli.findings import Findings, reading
+from proxrl_eval.cli.output import json_option, print_json, print_table, say
+from proxrl_eval.cli.sources import Source
+from proxrl_eval.reductions import default_reduction
+
+_MAX_DISAGREEMENT = 0.001
+_LISTS = {
+    "context": "Columns seen without error, as are those that the logged actions were chosen on; '*' for all.",
+    "private": "Columns that the estimator may use and the policy never sees.",
+    "ignore": "Columns to leave out.",
+    "categorical": "Columns to encode one-hot, whatever they hold.",
+    "actions": "Every action's label, when the log lacks some.",
+}
+
+
+def _table_options(command: Callable[..., None]) -> Callable[..., None]:
+    def split(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> list[str]:
+        return [name for names in given for name in names.split(",")]
+
+    flags = [
+        *(
+            click.option(f"--{r}", f"--{r}-column", r, default=r, metavar="NAME", help=f"The {r} column.")
+            for r in REQUIRED
+        ),
+        click.option("--terminated", metavar="NAME", help="The column that marks terminations."),
+        click.option("--truncated", metavar="NAME", help="The column that marks time-outs."),
+        *(
+            click.option(f"--{n}", multiple=True, metavar="A,B", callback=split, help=text)
+            for n, text in _LISTS.items()
+        ),
+        click.option(
+            "--missing",
+            type=click.Choice(["refuse", "indicate", "carry"]),
+            default="refuse",
+            help="For missing observation values: refuse, fill and mark, or carry the last value forward first.",
+        ),
+        click.option("--irregular-steps", is_flag=True, help="Accept gaps between step numbers."),
+        click.option("--encoding", help="Of a text file."),
+        click.option("--delimiter", help="Of a text file."),
+        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+        click.option("--sheet", help="Of a workbook."),
+    ]
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
+@click.command()
+@click.argument("file")
+@click.option("--policy-column", "columns", multiple=True, metavar="NAME", help="A column of proposed actions.")
+@click.option("--policy-probabilities", "probabilities", multiple=True, metavar="A,B", help="A column for each action.")
+@click.option(
+    "--policy", "functions", multiple=True, metavar="MODULE:FUNCTION", help="A function of a batch of observations."
+)
+@click.option(
+    "--d3rlpy-model",
+    "models",
+    multiple=True,
+    metavar="FILE",
+    help="A saved d3rlpy model. It is a pickle, and loading one runs its code: give only files you trust.",
+)
+@click.option(
+    "--frames", default=1, type=click.IntRange(1), help="Observations that the function or model takes, stacked."
+)
+@options.gamma_option
+@click.option("--horizon", type=int, help="Default: the longest episode.")
+@options.seed_option
+@options.reduction_option
+@click.option(
+    "--estimator", default="MarginalProximalDR", show_default=True, help="A name from `proxrl list`, or module:Class."
+)
+@click.option("--unpooled", is_flag=True, help="Fit each step apart, when rewards or dynamics change with the step.")
+@json_option
+@click.option("--report", metavar="FILE", help="Write a self-contained HTML page with plots.")
+@_table_options
+def evaluate(
+    file: str,
+    columns: tuple[str, ...],
+    probabilities: tuple[str, ...],
+    functions: tuple[str, ...],
+    models: tuple[str, ...],
+    frames: int,
+    gamma: float,
+    horizon: int | None,
+    seed: int,
+    reduction: Reduction | None,
+    estimator: str,
+    unpooled: bool,
+    as_json: bool,
+    report: str | None,
+    **layout: Any,
+) -> None:
+    """Estimate the value of policies from a log: a CSV, TSV, Parquet or xlsx FILE, an .npz, or a Minari dataset.
+
+    A table has a row for each step, with the columns episode, step, action and reward. Its other columns are
+    observations. Give several policies to compare them.
+
+    \b
+    Examples:
+      proxrl evaluate visits.csv --policy-column proposed
+      proxrl evaluate visits.xlsx --policy rules:cautious --context age,sex --ignore notes --report visits.html
+    """
+    from proxrl_eval.benchmark.catalogue import make_estimator
+
+    if not (columns or probabilities or functions or models):
+        raise click.UsageError("give a policy: --policy-column, --policy-probabilities, --policy or --d3rlpy-model")
+    if report and Path(report).resolve() in {Path(given).resolve() for given in (file, *models)}:
+        raise click.UsageError("--report would overwrite an input")
+    if unpooled and estimator != "MarginalProximalDR":
+        raise click.UsageError("--unpooled applies to MarginalProximalDR only")
+    source = Source.open(
+        file, Layout(**layout), [*columns, *(name for names in probabilities for name in names.split(","))]
+    )
+    with contextlib.redirect_stdout(sys.stderr):  # whatever a policy or a library prints is no part of the result
+        policies = source.policies(columns, probabilities, functions, models, frames)
+    for block in [] if as_json else reading(file, source):
+        print_table(*block)
+    with contextlib.redirect_stdout(sys.stderr):
+        windows = [Target.of(policy, source.data.n_actions).reads.window for policy in policies.values()]
+        reads = Reads(max(filter(None, windows)) if all(windows) else None)
+        if reduction is None and reads != Reads():
+            reduction = default_reduction(source.data, reads)
+        given = {"gamma": gamma, "horizon": horizon, "seed": seed, "reduction": reduction, "stationary": not unpooled}
+        # Only what was asked for is passed on, so that a user's estimator need not take the rest.
+        settings: dict[str, Any] = {
+            name: value for name, value in given.items() if value != getattr(MarginalProximalDR, name)
+        }
+        fitted = make_estimator(estimator, **settings).fit(source.data.without_oracle())
+        estimates = {name: _with_policy_warning(fitted.estimate(policy), policy) for name, policy in policies.items()}
+        contrast = {}
+        if reads.window:
+            plain = replace(MarginalProximalDR(**settings), reduction=NoProxy()).fit(source.data)
+            contrast = {name: plain.estimate(policy) for name, policy in policies.items()}
+    findings = Findings(file, source, estimates, contrast)
+    if not as_json:
+        findings.show()
+    if report:
+        findings.save(report)
+    if as_json:
+        print_json(findings.as_json())
+    elif report:
+        say(f"Wrote {report}")
+
+
+def _with_policy_warning(estimate: Estimate, policy: Policy) -> Estimate:
+    if not isinstance(policy, ProposedPolicy) or policy.disagreement <= _MAX_DISAGREEMENT:
+        return estimate
+    message = (
+        f"Steps with the same observation get different proposals ({policy.disagreement:.1%} disagreement, above "
+        f"{_MAX_DISAGREEMENT:.1%}), so this is the value of drawing among them at random. If the policy reads the step "
+        "or another column, add that to the observations."
+    )
+    return replace(estimate, warnings=(*estimate.warnings, Caveat("inconsistent_proposals", message)))

@@ -1,0 +1,102 @@
+"""The log and the policies that `proxrl evaluate` is given."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from proxrl_envs import FrameStackPolicy, Trajectories, checks
+from proxrl_envs.arrays import Array
+from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.policies import Policy
+from proxrl_envs.proposals import ProposedPolicy, answerable
+
+if TYPE_CHECKING:
+    from proxrl_envs.formats.tables.read import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    data: Trajectories
+    roles: dict[str, str]
+    notes: list[str]
+    table: "Table | None" = None
+
+    @classmethod
+    def open(cls, file: str, layout: Layout, policy_columns: Sequence[str]) -> "Source":
+        path = Path(file)
+        if not path.exists() and (path.suffix or "-v" not in path.name):
+            raise FileNotFoundError(f"there is no file {file}")
+        if path.is_file() and path.suffix.lower() != ".npz":
+            from proxrl_envs.formats.tables.read import read_table
+
+            table = read_table(path, layout, policy_columns)
+            data = answerable(table.data) if policy_columns else table.data
+            dropped = ["The final observations were left out, for the policy columns do not cover them."]
+            return cls(data, table.roles, table.sheet.notes + dropped * (data is not table.data), table)
+        if layout != Layout() or policy_columns:
+            raise ValueError(f"options about columns apply to tables, and {file} is not one")
+        data = Trajectories.load(path) if path.is_file() else Trajectories.from_minari(file)
+        names = data.labels.observations or [f"x{i}" for i in range(data.steps.n_columns)]
+        roles = {name: "context" if i in data.context else "observation" for i, name in enumerate(names)}
+        if data.steps.private is not None:
+            roles |= {f"private:{name}": "private" for name in data.labels.private or ["view"]}
+        return cls(data, roles, [])
+
+    def policies(
+        self,
+        columns: Sequence[str],
+        probabilities: Sequence[str],
+        functions: Sequence[str],
+        models: Sequence[str],
+        frames: int,
+    ) -> dict[str, Policy]:
+        named: list[tuple[str, Policy]] = []
+        if self.table:
+            tables = [(name, self.table.proposed_actions(name)) for name in columns]
+            tables += [(names, self.table.proposed_probabilities(names.split(","))) for names in probabilities]
+            named += [(name, ProposedPolicy.of(self.data, table)) for name, table in tables]
+        loaded = [(name, self._function(name)) for name in functions] + [(name, _model(name)) for name in models]
+        named += [(name, policy if frames == 1 else FrameStackPolicy(policy, frames)) for name, policy in loaded]
+        if len(dict(named)) < len(named):
+            raise ValueError("the same policy is given twice")
+        return dict(named)
+
+    def _function(self, name: str) -> Policy:
+        from proxrl_eval.benchmark.catalogue import import_object
+
+        policy = import_object(name)
+        return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    """A user's function, which may answer with the labels of actions."""
+
+    name: str
+    function: Callable[[Array], Any]
+    labels: Sequence[str]
+
+    def __call__(self, observations: Array) -> Array:
+        try:
+            output = np.asarray(self.function(observations))
+        except Exception as error:
+            shape = observations.shape
+            raise ValueError(f"{self.name} raised {error!r} on observations of shape {shape}") from error
+        if output.dtype.kind not in "OU" or output.ndim != 1:
+            return output
+        words, codes = np.unique(output.astype(str), return_inverse=True)
+        numbers = [self.labels.index(checks.one_of(f"an action of {self.name}", str(w), self.labels)) for w in words]
+        return np.asarray(np.array(numbers)[codes])
+
+
+def _model(file: str) -> Policy:
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"there is no file {file}")
+    d3rlpy = checks.require("d3rlpy", "d3rlpy")
+    try:
+        return d3rlpy.load_learnable(file)
+    except Exception as error:
+        raise ValueError(f"{file} is not a model saved by d3rlpy's algo.save ({error!r})") from error

@@ -1,0 +1,92 @@
+"""`proxrl evaluate`."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from proxrl_envs import Trajectories
+from proxrl_eval import MarginalProximalDR
+from tests.helpers import changed, without_prior
+
+
+@pytest.fixture
+def frame(log, optim, tmp_path):
+    """A user's export: labelled actions, one categorical observation, no prior step."""
+    frame = changed(without_prior(log[:2000]), final_observations=None).to_table()[
+        ["episode", "step", "action", "reward"]
+    ]
+    seen, names = log.steps.observations[:6000], np.array(["a-wait", "b-<i>treat"])
+    frame = frame.assign(
+        action=names[frame.action.to_numpy(int)], **{"[red]sign\x1b": np.array(list("xyz"))[seen.argmax(1)]}
+    )
+    frame.assign(proposed=names[optim(seen)], **{"p_b-<i>treat": optim(seen), "p_a-wait": 1 - optim(seen)}).to_csv(
+        tmp_path / "log.csv", index=False
+    )
+    (tmp_path / "my_rules.py").write_text(
+        "import numpy as np\nprint('noise')\ndef optim(o): return np.where(o[:, 1] == 1, 'b-<i>treat', 'a-wait')"
+    )
+    return frame
+
+
+ALL = "evaluate log.csv --policy-column proposed --policy-probabilities 'p_b-<i>treat,p_a-wait'"
+ONE = "evaluate log.csv --ignore 'p_b-<i>treat,p_a-wait' --policy-column Proposed"
+
+
+def test_every_way_to_give_a_policy_agrees_with_the_library(proxrl, frame, optim):
+    expected = MarginalProximalDR(gamma=0.9, horizon=2, seed=4).fit(Trajectories.from_table(frame)).estimate(optim)
+    flags = "--gamma 0.9 --horizon 2 --seed 4 --json"
+    single = json.loads(proxrl(f"{ONE} {flags}"))
+    assert (single["value"], single["improvement"]["value"]) == (expected.value, expected.improvement().value)
+    assert single["log"]["columns"]["proposed"] == "policy"
+    assert single["unconfounded"]["interval"][1] < single["interval"][0]
+    several = json.loads(proxrl(f"{ALL} --policy my_rules:optim {flags}"))
+    assert [policy["value"] for policy in several["policies"]] == [expected.value] * 3
+
+
+def test_text_stays_text(proxrl, frame, tmp_path):
+    output = proxrl(f"{ALL} --report page.html")
+    assert (
+        output.index("2,000")
+        < output.index("[red]sign\\x1b")
+        < output.index("unconfounded")
+        < output.index("Assumption")
+    )
+    page = (tmp_path / "page.html").read_text()
+    assert ("<i>" not in page, "b-&lt;i&gt;treat" in page, page.count("data:image/png")) == (True, True, 2)
+
+
+def test_proposals_that_read_something_else_warn(proxrl, frame):
+    frame.to_csv("plain.csv", index=False)
+    warnings = json.loads(proxrl("evaluate plain.csv --policy-column action --json"))["warnings"]
+    assert [warning["code"] for warning in warnings] == ["inconsistent_proposals"]
+
+
+def test_an_npz_and_a_saved_model(proxrl, d3rlpy, log):
+    log.save("log.npz")
+    algo = d3rlpy.algos.DQNConfig().create()
+    algo.build_with_dataset(log[:10].to_d3rlpy())
+    algo.save("model.d3")
+    result = json.loads(proxrl("evaluate log.npz --d3rlpy-model model.d3 --json"))
+    assert result["value"] == MarginalProximalDR().fit(log).estimate(algo).value
+    assert "pickle" in proxrl("evaluate --help")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("evaluate log.csv", "give a policy"),
+        ("evaluate absent.csv --policy-column proposed", "no file"),
+        ("evaluate log.csv --policy-column propose", "Did you mean 'proposed'"),
+        ("evaluate log.csv --policy-column p_a-wait", "row 2, column 'p_a-wait': the log never shows"),
+        ("evaluate log.csv --policy-probabilities p_a-wait", "each of the 2 actions"),
+        ("evaluate log.csv --policy model.d3", "module:name"),
+        (f"{ONE} --policy my_rules:broken --json", "IndexError"),
+        (f"{ONE} --estimator ProximalDR --json", "no prior step"),
+        (f"{ONE} --report log.csv", "overwrite"),
+    ],
+)
+def test_errors(proxrl, frame, command, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "my_rules", type("rules", (), {"broken": lambda o: o[:, 99]}))
+    assert message in proxrl(command, fails=True)

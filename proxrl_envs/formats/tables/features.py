@@ -13,6 +13,7 @@ from proxrl_envs.formats.tables.sheet import Sheet
 
 _LIKELY_CATEGORIES = 200  # text with more distinct values must be marked as categorical
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
+_IGNORE = "the ignore option (--ignore on the command line)"
 _MISSING_ADVICE = (
     "the value is missing. Set the missing option (--missing on the command line) to 'indicate', to fill and mark "
     "such values, or to 'carry', to carry the last one forward first"
@@ -41,6 +42,8 @@ def read_feature(sheet: Sheet, name: str, layout: Layout, needed: Array, order: 
     if not absent.any():
         return feature
     if layout.missing == "refuse":
+        if absent.all():
+            raise ValueError(f"column {name!r} is empty. Leave it out with {_IGNORE}, or set the missing option")
         sheet.refuse(name, absent, _MISSING_ADVICE)
     filled = feature.values.copy()
     if layout.missing == "carry":
@@ -57,14 +60,10 @@ def _parse(sheet: Sheet, name: str, layout: Layout, episode: Array) -> Feature:
     marked = name in (find(wanted, sheet.names, "categorical") for wanted in layout.categorical)
     if not marked:
         numbers, other = values.try_numbers(sheet, name)
-        if other.sum() <= (~np.isnan(numbers)).sum():
+        if _is_numeric(sheet, name, numbers, other):
             values.check_numbers(sheet, name, numbers, other, "; mend it, or mark the column as categorical")
-            if (
-                ID_NAME.search(name)
-                and not split_prefix(name)[0]
-                and (count := len(np.unique(numbers))) > _few(episode)
-            ):
-                raise ValueError(_identifier(name, count, "rename it"))
+            if not split_prefix(name)[0]:
+                _check_not_an_id(sheet, name, numbers, episode)
             return Feature(name, numbers)
     count = sheet.frame[name].nunique()
     if count > MAX_CATEGORIES:
@@ -72,6 +71,26 @@ def _parse(sheet: Sheet, name: str, layout: Layout, episode: Array) -> Feature:
     if not marked and count > _few(episode):
         raise ValueError(_identifier(name, count, "mark it as categorical"))
     return Feature(name, *values.labels(sheet, name))
+
+
+def _is_numeric(sheet: Sheet, name: str, numbers: Array, other: Array) -> bool:
+    """Most of its cells are numbers, or most of its many distinct values are, as in a test that is often "not done"."""
+    if not other.any() or other.sum() <= (known := ~np.isnan(numbers)).sum():
+        return True
+    return len(np.unique(numbers[known])) > max(5, 2 * int(sheet.frame[name][other].nunique()))
+
+
+def _check_not_an_id(sheet: Sheet, name: str, numbers: Array, episode: Array) -> None:
+    if ID_NAME.search(name) and (count := len(np.unique(numbers))) > _few(episode):
+        raise ValueError(_identifier(name, count, "rename it"))
+    if (numbers[:100] % 1 == 0).all():
+        each = np.zeros(episode.max() + 1)
+        each[episode] = numbers
+        if len(np.unique(each)) == len(each) > _few(episode) and (each[episode] == numbers).all():
+            sheet.notes.append(
+                f"Column {name!r} has a different whole number for each episode. If it is an identifier, leave it "
+                f"out with {_IGNORE}."
+            )
 
 
 def _few(episode: Array) -> float:
@@ -82,7 +101,7 @@ def _few(episode: Array) -> float:
 def _identifier(name: str, count: int, otherwise: str) -> str:
     return (
         f"column {name!r} looks like an identifier or free text: it has {count:,} distinct values. Leave it out with "
-        f"the ignore option (--ignore on the command line), or {otherwise}"
+        f"{_IGNORE}, or {otherwise}"
     )
 
 

@@ -19,9 +19,14 @@ _PLAIN = str.maketrans(
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf, "infinity": math.inf}
 
 
+def _narrow(text: str) -> str:
+    """Full-width digits and signs as plain ones. NFKC would also turn 10\u00b3 into 103."""
+    return "".join(chr(ord(c) - 0xFEE0) if "\uff01" <= c <= "\uff5e" else c for c in text)
+
+
 def _bare(text: str) -> tuple[str, float]:
     """The digits without currency, percent sign or accountants' brackets, and the factor that those imply."""
-    text, factor = text.translate(_PLAIN).strip(), 1.0
+    text, factor = (text if text.isascii() else _narrow(text)).translate(_PLAIN).strip(), 1.0
     if text.startswith("(") and text.endswith(")"):
         text, factor = text[1:-1].strip(), -1.0
     return (text[:-1].strip(), factor / 100) if text.endswith("%") else (text, factor)

@@ -12,12 +12,21 @@ from proxrl_envs.formats.tables.features import Feature, encode, read_feature
 from proxrl_envs.formats.tables.layout import SEEN, Layout, find, folded
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.order import ordered_rows
-from proxrl_envs.formats.tables.sheet import Sheet, open_sheet
+from proxrl_envs.formats.tables.rows import (
+    FINAL,
+    PRIOR,
+    STEP,
+    row_types,
+    terminated,
+    without_margins,
+    without_repeated_headers,
+)
+from proxrl_envs.formats.tables.sheet import Sheet
+from proxrl_envs.formats.tables.sources import open_sheet
 from proxrl_envs.steps import MAX_ACTIONS, Steps, offsets_of
 from proxrl_envs.trajectories import Labels, Trajectories
 
-ROW_TYPES = ("prior", "step", "final")
-_PRIOR, _STEP, _FINAL = range(3)
+_FEW_DOSES = 100  # more actions than this, most of them logged once, are measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +45,8 @@ class Table:
 
     def proposed_actions(self, wanted: str) -> Array:
         """A column of action labels, as probabilities for each step."""
-        sheet, known = self.sheet.take(self.rows), self.data.labels.actions
-        name = find(wanted, sheet.names, "policy")
+        name = find(wanted, self.sheet.names, "policy")
+        sheet, known = self.sheet.take(self.rows, name), self.data.labels.actions
         codes, words = values.texts(sheet, name)
         action = np.array([_action_number(word, known, sheet.decimal) for word in words])[codes]
         if (absent := np.array([not word for word in words])[codes]).any():
@@ -72,7 +81,7 @@ class Table:
 def _action_number(word: str, known: Sequence[str], decimal: str | None) -> int:
     number = to_number(word, decimal or ".")
     spellings = [word] + ([] if number is None else [values.as_text(number)])
-    spellings += [label for label in known if label.casefold() == word.casefold() and len(word) > 1]
+    spellings += [label for label in known if values.label_key(label) == values.label_key(word)]
     return next((known.index(spelling) for spelling in spellings if spelling in known), -1)
 
 
@@ -87,23 +96,23 @@ def read_table(source: Any, layout: Layout, policies: Sequence[str] = ()) -> Tab
 def _read(sheet: Sheet, layout: Layout, policies: Sequence[str]) -> Table:
     roles = layout.roles(sheet.names, policies)
     column = {role: name for name, role in roles.items()}
-    sheet = _without_repeated_headers(sheet, column["action"], column["reward"])
+    sheet = without_margins(without_repeated_headers(sheet, column["action"], column["reward"]), column)
     episode, episode_names = values.identifiers(sheet, column["episode"])
     if (episode < 0).any():
         sheet.refuse(column["episode"], episode < 0, "the episode is missing")
     order = ordered_rows(sheet, column["step"], episode, layout)
-    kind = _row_types(sheet, column.get("row_type"), order, episode)
-    prior, rows, final = (order[kind[order] == each] for each in (_PRIOR, _STEP, _FINAL))
+    kind = row_types(sheet, column.get("row_type"), order, episode)
+    prior, rows, final = (order[kind[order] == each] for each in (PRIOR, STEP, FINAL))
     offsets = offsets_of(np.bincount(episode[rows], minlength=len(episode_names)))
 
-    actions, action_names = _actions(sheet, column["action"], layout, kind == _STEP)
-    rewards = values.numbers(sheet, column["reward"], kind == _STEP, "reward")
+    actions, action_names = _actions(sheet, column["action"], layout, kind == STEP)
+    rewards = values.numbers(sheet, column["reward"], kind == STEP, "reward")
     arrays: dict[str, Any] = {"actions": actions[rows], "rewards": rewards[rows]}
     for name, array, known in (("actions", actions, actions >= 0), ("rewards", rewards, ~np.isnan(rewards))):
         if known[prior].any():
             if not known[prior].all():
                 sheet.refuse(
-                    column[name[:-1]], ~known & (kind == _PRIOR), "it is missing, though other prior rows have it"
+                    column[name[:-1]], ~known & (kind == PRIOR), "it is missing, though other prior rows have it"
                 )
             arrays[f"prior_{name}"] = array[prior]
 
@@ -124,9 +133,7 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str]) -> Table:
         offsets,
         n_actions=len(action_names),
         context=tuple(np.flatnonzero(in_context).tolist()),
-        terminated=_terminated(sheet.take(rows), column, offsets)
-        if column.keys() & {"terminated", "truncated"}
-        else None,
+        terminated=terminated(sheet, column, rows, offsets) if column.keys() & {"terminated", "truncated"} else None,
         **arrays,
     )
     names = (tuple(name for feature in features for name in feature.names) for features in (public, private))
@@ -142,35 +149,6 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str]) -> Table:
     )
 
 
-def _without_repeated_headers(sheet: Sheet, *names: str) -> Sheet:
-    """Files that were joined end to end repeat their header."""
-    if any(sheet.frame[name].dtype.kind != "O" for name in names):
-        return sheet
-    repeated = np.all([sheet.frame[name].astype(str).str.strip() == name for name in names], axis=0)
-    if repeated.any():
-        sheet.notes.append(f"{repeated.sum():,} rows repeat the header, and were skipped.")
-    return sheet.take(np.flatnonzero(~repeated))
-
-
-def _row_types(sheet: Sheet, name: str | None, order: Array, episode: Array) -> Array:
-    if name is None:
-        return np.full(len(order), _STEP)
-    codes, words = values.texts(sheet, name)
-    kind = np.array(
-        [ROW_TYPES.index(word) if word in ROW_TYPES else -1 for word in (w.lower() or "step" for w in words)]
-    )[codes]
-    if (kind < 0).any():
-        sheet.refuse(name, kind < 0, "{} is not one of prior, step and final")
-    begins = np.diff(episode[order], prepend=-1) != 0
-    for each, edge, place in ((_PRIOR, begins, "first"), (_FINAL, np.roll(begins, -1), "last")):
-        expected = np.isin(np.arange(len(order)), order[edge])
-        if (kind == each).any() and (wrong := expected != (kind == each)).any():
-            sheet.refuse(
-                name, wrong, f"if any row is {ROW_TYPES[each]}, each episode's {place} row must be, and no other"
-            )
-    return np.asarray(kind)
-
-
 def _actions(sheet: Sheet, name: str, layout: Layout, needed: Array) -> values.Labels:
     if (count := sheet.frame[name].nunique()) > MAX_ACTIONS:
         raise ValueError(
@@ -180,6 +158,11 @@ def _actions(sheet: Sheet, name: str, layout: Layout, needed: Array) -> values.L
     codes, names = values.labels(sheet, name, layout.actions)
     if (absent := (codes < 0) & needed).any():
         sheet.refuse(name, absent, "the action is missing")
+    if count > max(_FEW_DOSES, needed.sum() / 2) and not layout.actions:
+        raise ValueError(
+            f"column {name!r} has {count:,} distinct actions in {needed.sum():,} steps; put continuous actions into "
+            "bins, or list them all in the actions option"
+        )
     numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
     if 0 < (~numeric).mean() < 0.05 and not layout.actions:
         sheet.refuse(
@@ -196,7 +179,7 @@ def _features(
     for wanted in layout.categorical:
         find(wanted, sheet.names, "categorical")
     features = [
-        read_feature(sheet, name, layout, (kind == _STEP) | (role != "private"), order, episode)
+        read_feature(sheet, name, layout, (kind == STEP) | (role != "private"), order, episode)
         for name, role in roles.items()
         if role in SEEN
     ]
@@ -204,20 +187,3 @@ def _features(
     if not public:
         raise ValueError("no column is left as an observation")
     return public, private
-
-
-def _terminated(sheet: Sheet, column: dict[str, str], offsets: Array) -> Array:
-    """`sheet` holds the steps in order. A flag stands on an episode's last step, or on all of its steps."""
-    last, ends = offsets[1:] - 1, {}
-    for role in column.keys() & {"terminated", "truncated"}:
-        flags = values.flags(sheet, column[role])
-        early = flags & np.repeat(~np.logical_and.reduceat(flags, offsets[:-1]), np.diff(offsets))
-        early[last] = False
-        if early.any():
-            sheet.refuse(column[role], early, "the episode is marked as ended here, but has later steps")
-        ends[role] = flags[last]
-    if "terminated" not in ends:
-        return np.asarray(~ends["truncated"])
-    # "done" is set for a time-out too.
-    timed_out = ends.get("truncated", False) & (folded(column["terminated"]) == "done")
-    return np.asarray(ends["terminated"] & ~np.asarray(timed_out))

@@ -1,18 +1,14 @@
 """A table as it was found: named columns of cells, and where each row stands in its file."""
 
-import gzip
-import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from proxrl_envs import checks
 from proxrl_envs.arrays import Array
-from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout, find, folded
+from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout, folded
 
 HEADER_SEARCH = 100  # rows that may stand above the header
 
@@ -36,8 +32,9 @@ class Sheet:
     def names(self) -> list[str]:
         return list(self.frame.columns)
 
-    def take(self, rows: Array) -> "Sheet":
-        return replace(self, frame=self.frame.iloc[rows])
+    def take(self, rows: Array, *names: str) -> "Sheet":
+        """Some rows, of the named columns or else of all."""
+        return replace(self, frame=(self.frame[list(names)] if names else self.frame).iloc[rows])
 
     def where(self, name: str, position: int) -> str:
         return f"row {self.frame.index[position]}, column {name!r}"
@@ -51,33 +48,10 @@ class Sheet:
         raise ValueError(f"{self.where(name, first)}: {problem.replace('{}', value, 1)}{others}")
 
 
-def open_sheet(source: Any, layout: Layout, labels: Sequence[str]) -> Sheet:
-    """`labels` are further columns to keep as they are spelled, such as those of proposed actions."""
-    if isinstance(source, pd.DataFrame):
-        return _of_frame(source, layout)
-    with Path(source).open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1":
-        checks.require("pyarrow", "parquet")
-        check_size(checks.require("pyarrow.parquet", "parquet").read_metadata(source).num_rows, 0)
-        return _of_frame(pd.read_parquet(source), layout)
-    if magic == b"PK\x03\x04":
-        return _of_workbook(source, layout)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise ValueError("this is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
-    from proxrl_envs.formats.tables.text import read_text
-
-    content = Path(source).read_bytes()
-    try:
-        return read_text(gzip.decompress(content) if magic[:2] == b"\x1f\x8b" else content, layout, labels)
-    except EOFError as error:
-        raise ValueError("the compressed file is cut off") from error
-
-
 def check_size(rows: int, columns: int) -> None:
     for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
         if count > limit:
-            raise ValueError(f"the table has {count:,} {what}, above the limit of {limit:,}")
+            raise ValueError(f"the table has more {what} than the limit of {limit:,}")
 
 
 def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int]:
@@ -86,11 +60,11 @@ def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int]:
     return len(layout.required & names), len(names) if not layout.required <= names else 0
 
 
-def tidy(frame: Any, header: Sequence[Any], first_row: int, decimal: str | None, notes: list[str]) -> Sheet:
-    """Name the columns, number the rows, and drop what holds nothing."""
+def tidy(frame: Any, header: Sequence[Any], decimal: str | None, notes: list[str]) -> Sheet:
+    """Name the columns, and drop what holds nothing. The frame's index numbers its rows."""
     check_size(*frame.shape)
-    frame = frame.set_axis(pd.RangeIndex(first_row, first_row + len(frame)))
     kept: dict[str, Any] = {}
+    taken = set()
     for position, cell in enumerate(header):
         name, column = " ".join(str(cell).replace("\ufeff", "").split()), frame.iloc[:, position]
         if name in ("", "Unnamed: 0"):
@@ -100,11 +74,12 @@ def tidy(frame: Any, header: Sequence[Any], first_row: int, decimal: str | None,
                 notes.append("The unnamed first column numbers the rows, and was left out.")
                 continue
             name = f"column {position + 1}"
-        if folded(name) in map(folded, kept):
+        if folded(name) in taken:
             raise ValueError(f"two columns are named {name!r}; rename one")
         kept[name] = column
+        taken.add(folded(name))
     frame, empty = pd.DataFrame(kept, copy=False), np.arange(len(frame))
-    for name in kept:
+    for name in sorted(kept, key=lambda name: kept[name].dtype.kind == "O"):  # numbers rule rows out fastest
         empty = empty[_blank(frame[name].iloc[empty])]
     if len(empty) == len(frame):
         raise ValueError("the table has no rows")
@@ -124,37 +99,6 @@ def factorised(column: Any) -> tuple[Array, list[Any]]:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise ValueError(f"column {column.name!r} holds lists; give each value a column of its own") from error
+    if values.dtype.kind == "f" and values.dtype.itemsize < 8:  # or 0.1 would be spelled 0.10000000149
+        return codes, [float(str(value)) for value in values.to_numpy(np.float32)]
     return codes, values.tolist()
-
-
-def _of_frame(frame: Any, layout: Layout) -> Sheet:
-    if any(name is not None and folded(name) in layout.required for name in frame.index.names):
-        frame = frame.reset_index()
-    return tidy(frame, list(frame.columns), 0, layout.decimal, [])
-
-
-def _of_workbook(path: Any, layout: Layout) -> Sheet:
-    checks.require("openpyxl", "excel")
-    try:
-        with Path(path).open("rb") as file:
-            sheets = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise ValueError(f"this is not an .xlsx workbook, or is damaged ({error})") from error
-    if layout.sheet is not None:
-        name = find(layout.sheet, list(sheets), "sheet")
-        sheets = {name: sheets[name]}
-    scores = {
-        name: [header_score(row, layout) for row in cells.head(HEADER_SEARCH).to_numpy().tolist()]
-        for name, cells in sheets.items()
-        if len(cells)
-    }
-    if not scores:
-        raise ValueError("the workbook is empty")
-    best = max(scores, key=lambda name: max(scores[name]))
-    if len(complete := [name for name in scores if max(scores[name])[0] == len(layout.required)]) > 1:
-        raise ValueError(
-            f"sheets {complete[0]!r} and {complete[1]!r} both hold a log; choose one with the sheet option"
-        )
-    row, cells = scores[best].index(max(scores[best])), sheets[best]
-    notes = [f"Read from sheet {best!r}."] * (len(sheets) > 1)
-    return tidy(cells.iloc[row + 1 :], cells.iloc[row].fillna("").tolist(), row + 2, layout.decimal, notes)

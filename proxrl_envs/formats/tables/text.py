@@ -8,7 +8,9 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from proxrl_envs.formats.tables.layout import Layout, folded
@@ -35,7 +37,8 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str]) -> Sheet:
         raise ValueError("the file is empty")
     delimiter, position, rows = _find_header(sample, layout)
     header = [unguarded(cell) for cell in rows[position]]
-    check_size(content.count(b"\n"), len(header))
+    lines = content.count(b"\n") + (not content.endswith(b"\n")) - position - 1
+    check_size(lines, len(header))
     spelled = {folded(name) for name in (layout.episode, layout.action, *layout.categorical, *labels)}
     as_text = [i for i, name in enumerate(header) if folded(name) in spelled]
     cells = [cell.strip() for row in rows[position + 1 :] for i, cell in enumerate(row) if i not in as_text]
@@ -51,7 +54,7 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str]) -> Sheet:
                 skiprows=position + 1,
                 names=range(len(header)),
                 index_col=False,
-                dtype=dict.fromkeys(as_text, object),
+                dtype=dict.fromkeys(as_text, str),
                 keep_default_na=False,
                 na_values=[""],
                 skip_blank_lines=False,
@@ -60,8 +63,24 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str]) -> Sheet:
         except pd.errors.ParserWarning as error:
             raise ValueError(f"row {position + 2} has more cells than the header's {len(header)}") from error
         except pd.errors.ParserError as error:
-            raise ValueError(f"the table is malformed: {str(error).rpartition('C error: ')[2].strip()}") from error
-    return replace(tidy(frame, header, position + 2, decimal, notes), guarded=True)
+            problem = str(error).rpartition("C error: ")[2].strip()
+            if unclosed := re.fullmatch(r"EOF inside string starting at row (\d+)", problem):
+                problem = f"a quotation mark in row {int(unclosed[1]) + 1} is never closed"
+            raise ValueError(f"the table is malformed: {problem}") from error
+    frame.index += position + 2
+    if len(frame) < lines:
+        _check_quotes(frame, header, delimiter)
+    return replace(tidy(frame, header, decimal, notes), guarded=True)
+
+
+def _check_quotes(frame: Any, header: Sequence[str], delimiter: str) -> None:
+    """Two stray quotation marks in a column make one cell of all the rows between them."""
+    for i in np.flatnonzero([kind.kind == "O" for kind in frame.dtypes]).tolist():
+        cells = frame[i].astype(str)
+        for row, cell in cells[cells.str.contains("\n", regex=False)].items():
+            first, *between, last = (line.count(delimiter) for line in cell.split("\n"))
+            if (first, last) == (len(header) - 1 - i, i) and all(count == first + last for count in between):
+                raise ValueError(f"row {row}, column {header[i]!r}: a stray quotation mark swallows the next rows")
 
 
 def unguarded(text: str) -> str:
@@ -81,7 +100,8 @@ def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
         raise ValueError(f"there is no encoding {encoding!r}") from error
     except UnicodeDecodeError as error:
         problem = f"line {content.count(10, 0, error.start) + 1} is not {encoding or 'utf-8'}"
-        if encoding is not None or content.startswith(codecs.BOM_UTF8) or not content[: error.start].isascii():
+        # With UTF-8 elsewhere in the file, no one code page reads all of it.
+        if encoding is not None or not content.decode("utf-8", "ignore").isascii():
             raise ValueError(f"{problem}; mend it, or name the file's code page with the encoding option") from error
     notes.append(f"As {problem}, the file was read as Windows-1252. If its labels look wrong, set the encoding option.")
     return _as_utf8(content, "cp1252", notes)

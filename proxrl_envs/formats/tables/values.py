@@ -1,5 +1,6 @@
 """One column's cells as numbers, labels or flags. Text is parsed once for each distinct value."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,14 +9,19 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs.arrays import Array
+from proxrl_envs.formats.tables.layout import folded
 from proxrl_envs.formats.tables.numbers import decimal_marks, to_number
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 from proxrl_envs.formats.tables.text import unguarded
+from proxrl_envs.steps import MAX_MAGNITUDE
 
 _MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N"}
-_NO_NUMBER = {"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--", "\u2013", "\u2014", "?", "."}
+_NO_NUMBER = {"", "na", "n/a", "nan", "null", "#n/a", "-", "--", "\u2013", "\u2014", "?", "."}
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "x", "wahr", "vrai"], True)
 _FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "falsch", "faux", ""], False)
+_TYPESET = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_WHOLE = re.compile(r"(-?\d+)(?:[.,]0+)?")
+_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
 class Labels(NamedTuple):
@@ -26,7 +32,7 @@ class Labels(NamedTuple):
 def as_text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    text = str(value).strip()
+    text = (value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)).strip()
     return "" if text in _MISSING else unicodedata.normalize("NFC", text)
 
 
@@ -58,15 +64,16 @@ def try_numbers(sheet: Sheet, name: str) -> tuple[Array, Array]:
             sheet.refuse(
                 name, np.array([*doubts, False])[codes], "{} could have decimals or thousands; set the decimal option"
             )
-    other = [number is None and str(word).lower() not in _NO_NUMBER for word, number in zip(words, parsed, strict=True)]
+    # "None" is how Python writes a missing value, whereas "none" may well mean zero.
+    other = [n is None and w != "None" and str(w).lower() not in _NO_NUMBER for w, n in zip(words, parsed, strict=True)]
     return np.array([*parsed, None], float)[codes], np.array([*other, False])[codes]
 
 
 def check_numbers(sheet: Sheet, name: str, values: Array, other: Array, advice: str = "") -> Array:
     if other.any():
         sheet.refuse(name, other, "{} is not a number" + advice)
-    if np.isinf(values).any():
-        sheet.refuse(name, np.isinf(values), "{} is not finite")
+    if (huge := np.abs(values) > np.float64(MAX_MAGNITUDE)).any():
+        sheet.refuse(name, huge, "{} is not finite, or is too large")
     return values
 
 
@@ -77,14 +84,19 @@ def numbers(sheet: Sheet, name: str, needed: Array, what: str) -> Array:
     return values
 
 
+def label_key(word: str) -> str:
+    """What spellings of one label share: "Treat" and "treat." are one, but "A" and "a" may well be two."""
+    return word if len(word) < 2 else folded(word).translate(_TYPESET).removesuffix(".")
+
+
 def sorted_labels(words: Sequence[str], decimal: str | None) -> dict[str, str]:
     """Each spelling's label, in the labels' order: by value when all are numbers, else by character code."""
     words = sorted(set(words) - {""})
     values = [None if word.isalpha() else to_number(word, decimal or ".") for word in words]
     if None in values:
-        # "Treat" and "treat" are one label, spelled as whichever sorts last. "A" and "a" may well be two.
-        spelling = {word.casefold() if len(word) > 1 else word: word for word in words}
-        pairs = [(word, spelling[word.casefold() if len(word) > 1 else word]) for word in words]
+        # The plainest spelling stands for the rest, and lower case wins a tie.
+        spelling = {label_key(word): word for word in sorted(words, key=lambda word: -len(word.encode()))}
+        pairs = [(word, spelling[label_key(word)]) for word in words]
         return dict(sorted(pairs, key=lambda pair: pair[1]))
     # Leading zeros and long digit strings mark codes, which stay as they are written.
     coded = any(
@@ -99,9 +111,10 @@ def labels(sheet: Sheet, name: str, extra: Sequence[object] = ()) -> Labels:
     """A column as codes into its sorted labels, among which are `extra`."""
     codes, words = texts(sheet, name)
     label = sorted_labels([*words, *map(as_text, extra)], sheet.decimal)
-    if merged := next(((a, b) for a, b in label.items() if a != b and a.casefold() == b.casefold()), None):
+    if merged := next(((a, b) for a, b in label.items() if a != b and label_key(a) == label_key(b)), None):
         sheet.notes.append(
-            f"In column {name!r}, labels that differ only in letter case count as one: {merged[0]!r} and {merged[1]!r}."
+            f"In column {name!r}, labels that differ only in letter case, spacing or punctuation count as one: "
+            f"{merged[0]!r} and {merged[1]!r}."
         )
     number = {each: code for code, each in enumerate(dict.fromkeys(label.values()))}
     return Labels(np.array([number[label[word]] if word else -1 for word in words])[codes], list(number))
@@ -110,11 +123,17 @@ def labels(sheet: Sheet, name: str, extra: Sequence[object] = ()) -> Labels:
 def identifiers(sheet: Sheet, name: str) -> Labels:
     """As `labels`, for many values that must never be merged."""
     codes, words = texts(sheet, name)
-    names = list(dict.fromkeys(filter(None, words)))
-    names.sort()
-    if all(word.isdigit() for word in names):
+    if rounded := next(filter(_ROUNDED.fullmatch, words), None):
+        problem = "{} is an id that a spreadsheet has rounded; export the column as text"
+        sheet.refuse(name, codes == words.index(rounded), problem)
+    if not "".join(words).isdigit() and all(map(_WHOLE.fullmatch, filter(None, words))):
+        words = [_WHOLE.sub(r"\1", word) for word in words]  # one empty cell makes pandas write 12 as 12.0
+    names = sorted(set(words) - {""})
+    if "".join(names).isdigit():
         names.sort(key=len)
-    number = {word: code for code, word in enumerate(names)} | {"": -1}
+        if len({word.lstrip("0") for word in names}) < len(names):
+            sheet.notes.append(f"In column {name!r}, ids that differ only in leading zeros count as different.")
+    number = dict(zip(names, range(len(names)), strict=True)) | {"": -1}
     return Labels(np.array([number[word] for word in words])[codes], names)
 
 

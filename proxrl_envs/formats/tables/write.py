@@ -14,6 +14,7 @@ from proxrl_envs.formats.tables.features import ID_NAME
 from proxrl_envs.formats.tables.layout import OPTIONAL, REQUIRED, folded, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.text import FORMULA
+from proxrl_envs.formats.tables.values import as_text, sorted_labels
 from proxrl_envs.trajectories import Trajectories
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
@@ -27,6 +28,9 @@ def to_frame(data: Trajectories) -> Any:
         warnings.warn(
             "A table holds only logged actions, and some here are not; read it back with actions=", stacklevel=3
         )
+    read_back = list(dict.fromkeys(sorted_labels([*map(as_text, labels.actions)], None).values()))
+    if read_back != list(labels.actions):
+        warnings.warn(f"A table's action labels are tidied and sorted, so these read back as {read_back}", stacklevel=3)
     before, after = int(steps.prior_observations is not None), int(steps.final_observations is not None)
     sizes = steps.lengths + before + after
     episode = np.repeat(np.arange(len(data)), sizes)
@@ -62,7 +66,7 @@ def to_frame(data: Trajectories) -> Any:
         columns |= {"terminated": last & steps.terminated[episode], "truncated": last & ~steps.terminated[episode]}
     for i, column in enumerate(gathered("observations").T):
         name = labels.observations[i] if labels.observations else f"x{i}"
-        unclear = folded(name) in _RESERVED or split_prefix(name)[0] or ID_NAME.search(name)
+        unclear = folded(name) in _RESERVED or name == "Unnamed: 0" or split_prefix(name)[0] or ID_NAME.search(name)
         columns[_unused("context:" if i in steps.context else "observation:" if unclear else "", name, columns)] = (
             column
         )
@@ -73,8 +77,8 @@ def to_frame(data: Trajectories) -> Any:
 
 
 def _unused(prefix: str, name: str, columns: dict[str, Any]) -> str:
-    if prefix + name in columns:
-        raise ValueError(f"two columns are labelled {name!r}, so a table cannot hold both")
+    if folded(prefix + name) in map(folded, columns):
+        raise ValueError(f"two columns are labelled {name!r}, letter case aside, so a table cannot hold both")
     return prefix + name
 
 

@@ -1,0 +1,89 @@
+"""What each row is: a step, an episode's end, the row before or after an episode, or no part of the log."""
+
+import re
+
+import numpy as np
+
+from proxrl_envs.arrays import Array
+from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.layout import REQUIRED, folded
+from proxrl_envs.formats.tables.sheet import Sheet
+
+ROW_TYPES = ("prior", "step", "final")
+PRIOR, STEP, FINAL = range(3)
+_MARGIN = 5  # rows at either end that may be units, totals or footnotes
+_DIGIT = re.compile(r"\d")
+
+
+def without_repeated_headers(sheet: Sheet, *names: str) -> Sheet:
+    """Files that were joined end to end repeat their header."""
+    if any(sheet.frame[name].dtype.kind != "O" for name in names):
+        return sheet
+    repeated = np.all([sheet.frame[name].astype(str).str.strip() == name for name in names], axis=0)
+    if repeated.all():
+        raise ValueError("the table has no rows")
+    if repeated.any():
+        sheet.notes.append(f"{repeated.sum():,} rows repeat the header, and were skipped.")
+    return sheet.take(np.flatnonzero(~repeated))
+
+
+def without_margins(sheet: Sheet, column: dict[str, str]) -> Sheet:
+    """Without units under the header, or totals and footnotes under the last step."""
+
+    def is_remark(position: int) -> bool:
+        cells = sheet.frame.iloc[position][[column[role] for role in REQUIRED]]
+        episode, step, action, reward = (values.as_text(cell) for cell in cells.astype(object).fillna(""))
+        if _DIGIT.search(step) or (action and _DIGIT.search(reward)):
+            return False
+        # A row that may belong to an episode is a damaged step, to be refused later.
+        like_id = _DIGIT.search(episode) and " " not in episode
+        return not episode or not (like_id or (sheet.frame[column["episode"]] == cells.iloc[0]).sum() > 1)
+
+    size = len(sheet.frame)
+    start = next((i for i in range(min(_MARGIN + 1, size)) if not is_remark(i)), 0)
+    stop = next((size - i for i in range(min(_MARGIN + 1, size)) if not is_remark(size - 1 - i)), size)
+    if stop - start == size:
+        return sheet
+    for position in (*range(start), *range(stop, size)):
+        row = sheet.frame.index[position]
+        sheet.notes.append(f"Row {row} has no step, and was skipped as units, a total or a footnote.")
+    return sheet.take(np.arange(start, stop))
+
+
+def row_types(sheet: Sheet, name: str | None, order: Array, episode: Array) -> Array:
+    if name is None:
+        return np.full(len(order), STEP)
+    codes, words = values.texts(sheet, name)
+    kind = np.array(
+        [ROW_TYPES.index(word) if word in ROW_TYPES else -1 for word in (w.lower() or "step" for w in words)]
+    )[codes]
+    if (kind < 0).any():
+        sheet.refuse(name, kind < 0, "{} is not one of prior, step and final; mend it, or ignore the column")
+    begins = np.diff(episode[order], prepend=-1) != 0
+    for each, edge, place in ((PRIOR, begins, "first"), (FINAL, np.roll(begins, -1), "last")):
+        expected = np.isin(np.arange(len(order)), order[edge])
+        if (kind == each).any() and (wrong := expected != (kind == each)).any():
+            sheet.refuse(
+                name, wrong, f"if any row is {ROW_TYPES[each]}, each episode's {place} row must be, and no other"
+            )
+    if (bare := np.bincount(episode, kind == STEP) == 0).any():
+        sheet.refuse(name, bare[episode], "this episode has no steps, only a prior or final row")
+    return np.asarray(kind)
+
+
+def terminated(sheet: Sheet, column: dict[str, str], rows: Array, offsets: Array) -> Array:
+    """`rows` are the steps in order. A flag stands on an episode's last step, or on all of its steps."""
+    last, ends = offsets[1:] - 1, {}
+    for role in column.keys() & {"terminated", "truncated"}:
+        steps = sheet.take(rows, column[role])
+        flags = values.flags(steps, column[role])
+        early = flags & np.repeat(~np.logical_and.reduceat(flags, offsets[:-1]), np.diff(offsets))
+        early[last] = False
+        if early.any():
+            steps.refuse(column[role], early, "the episode is marked as ended here, but has later steps")
+        ends[role] = flags[last]
+    if "terminated" not in ends:
+        return np.asarray(~ends["truncated"])
+    # "done" is set for a time-out too.
+    timed_out = ends.get("truncated", False) & (folded(column["terminated"]) == "done")
+    return np.asarray(ends["terminated"] & ~np.asarray(timed_out))

@@ -78,6 +78,13 @@ def test_the_encoding_that_a_policy_sees(read):
         with_steps("01.01.2024", "02.01.2024", "01.02.2024", "09.01.2024", "10.01.2024"),
         with_steps("30 Jan 2024", "31 Jan 2024", "1 Feb 2024", "9 Jan 2024", "10 Jan 2024"),
         with_steps("0", "4", "8", "0", "4"),
+        with_steps("Day -1", "Day 0", "Day 1", "Day 9", "Day 10"),
+        with_steps("8:00:00", "16:00:00", "24:00:00", "0 days 23:00:00", "1 days 07:00:00"),
+        with_steps(*(f"{day}:10:00:00" for day in ("31DEC2023", "01JAN2024", "02JAN2024", "31JAN2024", "01FEB2024"))),
+        CLEAN.replace("\n10,", "\n10.0,").replace("\n9,", "\n9.0,"),
+        CLEAN.replace("71.5", "\uff17\uff11\uff0e\uff15"),
+        CLEAN.replace("wait", "Wait.", 1).replace("treat", "\uff54reat", 1),
+        CLEAN.replace(",Nord", ', "Nord"'),
     ],
     ids=lambda content: repr(content[:70]),
 )
@@ -114,6 +121,18 @@ def test_files_as_people_save_them(read, content):
         ),
         (HEADER + "".join(f"\n0,{i},1,x,{i / 7},0" for i in range(1100)), {}, "limit of 1,000"),
         (HEADER + ",x" * 2000, {}, "limit of 2,000"),
+        (HEADER + "".join(f"\n0,{i},1,x,{i / 7},0" for i in range(200)), {}, "continuous actions"),
+        (HEADER + "".join(f"\n0,{i},{'not done' if i % 3 else i},x,a,0" for i in range(30)), {}, "row 3.*not a number"),
+        (CLEAN.replace(",88", ",none"), {}, "'none' is not a number"),
+        (CLEAN.replace(",-1", ",1e200"), {}, "row 3, column 'reward'.*too large"),
+        (with_column("lactate", *[""] * 5), {}, "'lactate' is empty.*--ignore"),
+        (CLEAN + "9,,,,,", {}, "row 7, column 'step'.*missing"),
+        (CLEAN.replace("\n9,", "\n1.23E+17,"), {}, "row 5, column 'episode'.*rounded"),
+        (with_steps("30 Dec", "31 Dec", "1 Jan", "1 May", "2 May"), {}, "row 2, column 'step'.*no year"),
+        (with_column("row_type", "prior", "step", "final", "prior", "final"), {}, "row 5.*no steps"),
+        (CLEAN.replace("Nord", '"Nord'), {}, "row 3, column 'ward'.*quotation mark"),
+        (CLEAN.replace("Nord", '"Nord', 1), {}, "quotation mark in row 3"),
+        (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), {}, "line 2 is not utf-8"),
         (HEADER, {}, "no rows"),
         ("", {}, "empty"),
     ],
@@ -122,6 +141,61 @@ def test_files_as_people_save_them(read, content):
 def test_problems_name_the_place_and_the_cause(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "row"),
+    [
+        (CLEAN + "Total,,1393.75,,,3", 7),
+        (CLEAN + "\n(5 rows affected)", 8),
+        (CLEAN.replace("\n", "\n,h,bpm,,mg,\n", 1), 2),
+    ],
+    ids=["total", "footnote", "units"],
+)
+def test_rows_around_the_steps_are_skipped_aloud(read, content, row):
+    with pytest.warns(UserWarning, match=f"Row {row} has no step"):
+        assert_same_log(read(content), read(CLEAN))
+
+
+@pytest.mark.parametrize("last", ["007", "7", "P-12", "é" * 9, "P-" + "0" * 80])
+def test_ids_keep_their_spelling_however_late_they_come(read, last):
+    rows = "".join(f"\n{i:03}0,1,70,a,wait,0" for i in range(8000))
+    episodes = read(f"{HEADER}{rows}\n{last}1,1,70,a,wait,0\n{last}2,1,70,a,wait,0").labels.episodes
+    assert {"0070", f"{last}1", f"{last}2"} <= set(episodes)
+
+
+def test_a_number_for_each_episode_is_named(read):
+    with pytest.warns(UserWarning, match="'pulse'.*identifier"):
+        read(HEADER + "".join(f"\n{i // 2},{i},{9000 + i // 2},x,a,0" for i in range(60)))
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".xlsx", ".gz"])
+def test_damaged_files_are_named_as_such(read, tmp_path, suffix):
+    pytest.importorskip({".parquet": "pyarrow", ".xlsx": "openpyxl"}.get(suffix, "pandas"))
+    content = gzip.compress(CLEAN.encode())
+    if suffix != ".gz":
+        read(CLEAN).to_table(path := tmp_path / f"log{suffix}")
+        content = path.read_bytes()
+    half = len(content) // 2
+    for damaged in (content[:half], content[:10] + bytes(half) + content[10 + half :]):
+        with pytest.raises(ValueError, match="damaged"):
+            read(damaged)
+
+
+def test_a_dataframe_keeps_its_doses_and_row_numbers():
+    frame = pd.DataFrame({"episode": b"a", "step": [1, 2], "x": 1, "action": np.float32([0.1, 1]), "reward": [0, 1]})
+    for each in (frame, frame.astype("category"), frame.convert_dtypes()):
+        assert Trajectories.from_table(each).labels == Labels(("x",), (), ("0.1", "1"), ("a",))
+    with pytest.raises(ValueError, match="row 0, column 'reward'"):
+        Trajectories.from_table(frame.assign(reward=[None, 1])[::-1])
+
+
+def test_writing_says_what_would_not_read_back():
+    steps = Trajectories(np.ones((1, 2, 2)), [[0, 1]], [[-1, 1]]).steps
+    with pytest.warns(UserWarning, match=r"read back as \['treat', 'wait'\]"):
+        Trajectories.from_steps(steps, Labels(actions=("wait", "treat"))).to_table()
+    with pytest.raises(ValueError, match="letter case"):
+        Trajectories.from_steps(steps, Labels(("ph", "pH"))).to_table()
 
 
 @pytest.mark.parametrize(

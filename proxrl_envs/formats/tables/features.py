@@ -9,9 +9,10 @@ import numpy as np
 from proxrl_envs.arrays import Array
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, Layout, find, split_prefix
-from proxrl_envs.formats.tables.sheet import Sheet
+from proxrl_envs.formats.tables.sheet import Sheet, factorised
 
 _LIKELY_CATEGORIES = 200  # text with more distinct values must be marked as categorical
+_BLOCK = 4096
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
 _IGNORE = "the ignore option (--ignore on the command line)"
 _MISSING_ADVICE = (
@@ -58,6 +59,7 @@ def read_feature(sheet: Sheet, name: str, layout: Layout, needed: Array, order: 
 
 def _parse(sheet: Sheet, name: str, layout: Layout, episode: Array) -> Feature:
     marked = name in (find(wanted, sheet.names, "categorical") for wanted in layout.categorical)
+    sheet = sheet.coded(name)
     if not marked:
         numbers, other = values.try_numbers(sheet, name)
         if _is_numeric(sheet, name, numbers, other):
@@ -65,7 +67,7 @@ def _parse(sheet: Sheet, name: str, layout: Layout, episode: Array) -> Feature:
             if not split_prefix(name)[0]:
                 _check_not_an_id(sheet, name, numbers, episode)
             return Feature(name, numbers)
-    count = sheet.frame[name].nunique()
+    count = len(factorised(sheet.frame[name])[1])
     if count > MAX_CATEGORIES:
         raise ValueError(_identifier(name, count, f"bring it within the limit of {MAX_CATEGORIES:,} categories"))
     if not marked and count > _few(episode):
@@ -114,16 +116,27 @@ def encode(features: Sequence[Feature], rows: Array) -> Array:
             f"{len(rows):,} rows by {width:,} encoded columns is above the limit of {MAX_FEATURES:,} columns or "
             f"{MAX_VALUES:,} values; the widest is {widest.column!r}"
         )
-    precise = any(f.levels is None and np.nanmax(np.abs(f.values), initial=0) > 2**24 for f in features)
-    matrix, start = np.zeros((width, len(rows)), np.float64 if precise else np.float32), 0
+    numeric = (feature.values for feature in features if feature.levels is None)
+    precise = any(np.fmax.reduce(each) > 2**24 or np.fmin.reduce(each) < -(2**24) for each in numeric)
+    matrix = np.empty((len(rows), width), np.float64 if precise else np.float32)
+    # Blocks of the sheet stay in the cache, so shuffled rows cost one jump each, and not one for each column.
+    target = np.full(len(features[0].values), -1)
+    target[rows] = np.arange(len(rows))
+    for start in range(0, len(target), _BLOCK):
+        chosen = start + np.flatnonzero(target[start : start + _BLOCK] >= 0)
+        matrix[target[chosen]] = np.ascontiguousarray(_block(features, chosen, width).T, matrix.dtype)
+    return matrix
+
+
+def _block(features: Sequence[Feature], rows: Array, width: int) -> Array:
+    block, start = np.zeros((width, len(rows))), 0
     for feature in features:
         chosen = feature.values.take(rows)
         if feature.levels is None:
-            matrix[start] = chosen
+            block[start] = chosen
         else:
-            known = np.flatnonzero(chosen >= 0)
-            matrix[start + chosen[known], known] = 1
+            block[start : start + len(feature.levels)] = chosen == np.arange(len(feature.levels))[:, None]
         start += len(feature.names)
         if feature.missing is not None:
-            matrix[start - 1] = feature.missing[rows]
-    return np.ascontiguousarray(matrix.T)
+            block[start - 1] = feature.missing[rows]
+    return block

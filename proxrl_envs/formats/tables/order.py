@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from proxrl_envs.arrays import Array
 from proxrl_envs.formats.tables import values
@@ -67,7 +66,15 @@ def _readings(sheet: Sheet, name: str, layout: Layout) -> tuple[list[Array], boo
 
 def _sorted_by(episode: Array, reading: Array) -> Array:
     """One sort of a joint key is several times as fast as `np.lexsort`."""
-    rank = (
-        pd.factorize(reading, sort=True)[0] if np.ptp(reading) < 10_000 else np.unique(reading, return_inverse=True)[1]
-    )
-    return np.argsort(episode.astype(np.int64) * (rank.max() + 1) + rank)
+    ranks = _ranks(reading, 2**62 // (int(episode.max()) + 1))
+    return np.argsort(episode.astype(np.int64) * (ranks.max() + 1) + ranks)
+
+
+def _ranks(reading: Array, limit: int) -> Array:
+    """Whole numbers from 0 to `limit`, in the same order."""
+    if reading.dtype.kind == "i" and int(reading.max()) - int(reading.min()) < 2**63:
+        ranks = reading - reading.min()
+        ranks //= max(np.gcd.reduce(ranks), 1)  # timestamps count in units far finer than any log's
+        if ranks.max() < limit:
+            return np.asarray(ranks)
+    return np.asarray(np.unique(reading, return_inverse=True)[1])

@@ -21,7 +21,7 @@ from proxrl_envs.formats.tables.rows import (
     without_margins,
     without_repeated_headers,
 )
-from proxrl_envs.formats.tables.sheet import Sheet
+from proxrl_envs.formats.tables.sheet import Sheet, factorised
 from proxrl_envs.formats.tables.sources import open_sheet
 from proxrl_envs.steps import MAX_ACTIONS, Steps, offsets_of
 from proxrl_envs.trajectories import Labels, Trajectories
@@ -150,7 +150,8 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str]) -> Table:
 
 
 def _actions(sheet: Sheet, name: str, layout: Layout, needed: Array) -> values.Labels:
-    if (count := sheet.frame[name].nunique()) > MAX_ACTIONS:
+    sheet = sheet.coded(name)
+    if (count := len(factorised(sheet.frame[name])[1])) > MAX_ACTIONS:
         raise ValueError(
             f"column {name!r} has {count:,} distinct actions, above the limit of {MAX_ACTIONS:,}; continuous actions "
             "must be put into bins"

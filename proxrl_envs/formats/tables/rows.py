@@ -52,7 +52,7 @@ def without_margins(sheet: Sheet, column: dict[str, str]) -> Sheet:
 
 def row_types(sheet: Sheet, name: str | None, order: Array, episode: Array) -> Array:
     if name is None:
-        return np.full(len(order), STEP)
+        return np.full(len(order), STEP, np.int8)
     codes, words = values.texts(sheet, name)
     kind = np.array(
         [ROW_TYPES.index(word) if word in ROW_TYPES else -1 for word in (w.lower() or "step" for w in words)]

@@ -36,6 +36,14 @@ class Sheet:
         """Some rows, of the named columns or else of all."""
         return replace(self, frame=(self.frame[list(names)] if names else self.frame).iloc[rows])
 
+    def coded(self, name: str) -> "Sheet":
+        """One column, with its text hashed once for all who read it."""
+        column = self.frame[name]
+        if column.dtype.kind == "O":
+            codes, values = factorised(column)
+            column = pd.Series(pd.Categorical.from_codes(codes, pd.Index(values, dtype=object)), column.index)
+        return replace(self, frame=pd.DataFrame({name: column}, copy=False))
+
     def where(self, name: str, position: int) -> str:
         return f"row {self.frame.index[position]}, column {name!r}"
 
@@ -95,10 +103,19 @@ def _blank(column: Any) -> Array:
 
 def factorised(column: Any) -> tuple[Array, list[Any]]:
     """Codes, -1 for an empty cell, and the distinct values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, used = column.cat.codes.to_numpy(np.intp), np.zeros(len(column.cat.categories) + 1, bool)
+        used[codes] = True
+        if used[:-1].all():
+            return codes, _listed(column.cat.categories)
     try:
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise ValueError(f"column {column.name!r} holds lists; give each value a column of its own") from error
+    return codes, _listed(values)
+
+
+def _listed(values: Any) -> list[Any]:
     if values.dtype.kind == "f" and values.dtype.itemsize < 8:  # or 0.1 would be spelled 0.10000000149
-        return codes, [float(str(value)) for value in values.to_numpy(np.float32)]
-    return codes, values.tolist()
+        return [float(str(value)) for value in values.to_numpy(np.float32)]
+    return list(values.tolist())

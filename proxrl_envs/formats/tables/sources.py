@@ -27,11 +27,11 @@ def open_sheet(source: Any, layout: Layout, labels: Sequence[str]) -> Sheet:
         return _of_workbook(path, layout)
     if magic == b"\xd0\xcf\x11\xe0":
         raise ValueError("this is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
-    content = path.read_bytes()
     if magic[:2] == b"\x1f\x8b":
         with _damaged("a gzip file"):
-            content = gzip.decompress(content)
-    return read_text(content, layout, labels)
+            content = gzip.decompress(path.read_bytes())
+        return read_text(content, layout, labels, None)
+    return read_text(path.read_bytes(), layout, labels, path)
 
 
 @contextmanager

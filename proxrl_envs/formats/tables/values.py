@@ -20,6 +20,7 @@ _NO_NUMBER = {"", "na", "n/a", "nan", "null", "#n/a", "-", "--", "\u2013", "\u20
 _FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "x", "wahr", "vrai"], True)
 _FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "falsch", "faux", ""], False)
 _TYPESET = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
+_BARE = re.compile(r"[\w./:-]*", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)(?:[.,]0+)?")
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 
@@ -39,6 +40,8 @@ def as_text(value: Any) -> str:
 def texts(sheet: Sheet, name: str) -> Labels:
     """Distinct spellings in no order, with "" last, for empty cells."""
     codes, values = factorised(sheet.frame[name])
+    if set(map(type, values)) == {str} and _BARE.fullmatch("".join(values)) and _MISSING.isdisjoint(values):
+        return Labels(codes, [*values, ""])  # ids are many, and seldom need tidying
     words = map(as_text, values)
     return Labels(codes, [*(map(unguarded, words) if sheet.guarded else words), ""])
 
@@ -72,8 +75,8 @@ def try_numbers(sheet: Sheet, name: str) -> tuple[Array, Array]:
 def check_numbers(sheet: Sheet, name: str, values: Array, other: Array, advice: str = "") -> Array:
     if other.any():
         sheet.refuse(name, other, "{} is not a number" + advice)
-    if (huge := np.abs(values) > np.float64(MAX_MAGNITUDE)).any():
-        sheet.refuse(name, huge, "{} is not finite, or is too large")
+    if max(float(np.fmax.reduce(values)), -float(np.fmin.reduce(values))) > MAX_MAGNITUDE:
+        sheet.refuse(name, np.abs(values, dtype=float) > MAX_MAGNITUDE, "{} is not finite, or is too large")
     return values
 
 
@@ -123,18 +126,18 @@ def labels(sheet: Sheet, name: str, extra: Sequence[object] = ()) -> Labels:
 def identifiers(sheet: Sheet, name: str) -> Labels:
     """As `labels`, for many values that must never be merged."""
     codes, words = texts(sheet, name)
-    if rounded := next(filter(_ROUNDED.fullmatch, words), None):
+    joined = "".join(words)
+    if "E+" in joined and (rounded := next(filter(_ROUNDED.fullmatch, words), None)):
         problem = "{} is an id that a spreadsheet has rounded; export the column as text"
         sheet.refuse(name, codes == words.index(rounded), problem)
-    if not "".join(words).isdigit() and all(map(_WHOLE.fullmatch, filter(None, words))):
+    if not joined.isdigit() and all(map(_WHOLE.fullmatch, filter(None, words))):
         words = [_WHOLE.sub(r"\1", word) for word in words]  # one empty cell makes pandas write 12 as 12.0
     names = sorted(set(words) - {""})
     if "".join(names).isdigit():
         names.sort(key=len)
         if len({word.lstrip("0") for word in names}) < len(names):
             sheet.notes.append(f"In column {name!r}, ids that differ only in leading zeros count as different.")
-    number = dict(zip(names, range(len(names)), strict=True)) | {"": -1}
-    return Labels(np.array([number[word] for word in words])[codes], names)
+    return Labels(pd.Index(names, dtype=object).get_indexer(pd.Index(words, dtype=object))[codes], names)
 
 
 def flags(sheet: Sheet, name: str) -> Array:

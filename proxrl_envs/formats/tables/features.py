@@ -120,11 +120,13 @@ def encode(features: Sequence[Feature], rows: Array) -> Array:
     precise = any(np.fmax.reduce(each) > 2**24 or np.fmin.reduce(each) < -(2**24) for each in numeric)
     matrix = np.empty((len(rows), width), np.float64 if precise else np.float32)
     # Blocks of the sheet stay in the cache, so shuffled rows cost one jump each, and not one for each column.
+    whole_row = f"V{width * matrix.itemsize}"
     target = np.full(len(features[0].values), -1)
     target[rows] = np.arange(len(rows))
     for start in range(0, len(target), _BLOCK):
         chosen = start + np.flatnonzero(target[start : start + _BLOCK] >= 0)
-        matrix[target[chosen]] = np.ascontiguousarray(_block(features, chosen, width).T, matrix.dtype)
+        block = np.ascontiguousarray(_block(features, chosen, width).T, matrix.dtype)
+        matrix.view(whole_row).put(target[chosen], block.view(whole_row))
     return matrix
 
 

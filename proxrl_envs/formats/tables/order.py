@@ -67,7 +67,11 @@ def _readings(sheet: Sheet, name: str, layout: Layout) -> tuple[list[Array], boo
 def _sorted_by(episode: Array, reading: Array) -> Array:
     """One sort of a joint key is several times as fast as `np.lexsort`."""
     ranks = _ranks(reading, 2**62 // (int(episode.max()) + 1))
-    return np.argsort(episode.astype(np.int64) * (ranks.max() + 1) + ranks)
+    key, bits = episode.astype(np.int64) * (ranks.max() + 1) + ranks, len(episode).bit_length()
+    if key.max() >> (63 - bits):
+        return np.argsort(key)
+    # Where positions fit into the key's low bits, a plain sort does, which is faster again.
+    return np.asarray(np.sort(key << bits | np.arange(len(key))) & ((1 << bits) - 1))
 
 
 def _ranks(reading: Array, limit: int) -> Array:

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ _LONGEST_ID = 64  # bytes; longer ids are read as strings
 def parse(source: Path | bytes, options: dict[str, Any], as_text: Sequence[int], ids: dict[int, int]) -> Any:
     """Columns `as_text` keep their spelling. `ids` gives the likely width of those that have many distinct values."""
     # Fixed-width bytes spare a Python string for each cell. A cell that fills its width may have been cut.
-    widths = {i: 8 * ((width + 2) // 8 + 1) for i, width in ids.items() if width < _LONGEST_ID}
+    widths = {i: 8 * (width // 8 + 1) for i, width in ids.items() if width < _LONGEST_ID}
     frame = _read_csv(source, options, dict.fromkeys(as_text, "str") | {i: f"S{n}" for i, n in widths.items()})
     for i, width in widths.items():
         cells = np.ascontiguousarray(frame[i].to_numpy(), f"S{width}")
@@ -29,11 +30,13 @@ def parse(source: Path | bytes, options: dict[str, Any], as_text: Sequence[int],
 
 
 def _categories(cells: Array) -> Any:
-    first, *others = cells.view(np.uint64).reshape(-1, cells.itemsize // 8).T  # integers hash faster than text
-    codes = pd.factorize(first)[0]
+    # Integers hash faster than text, and big-endian ones sort as their text does. A small table stays in the cache.
+    first, *others = cells.view(">u8").astype(np.uint64).reshape(-1, cells.itemsize // 8).T
+    factorize = partial(pd.factorize, sort=True, size_hint=1024)
+    codes = factorize(first)[0]
     for part in filter(np.any, others):
-        more, distinct = pd.factorize(part)
-        codes = pd.factorize(codes * len(distinct) + more)[0]
+        more, distinct = factorize(part)
+        codes = factorize(codes * len(distinct) + more)[0]
     spellings = np.zeros(codes.max(initial=-1) + 1, cells.dtype)
     spellings[codes] = cells
     return pd.Categorical.from_codes(codes, pd.Index([cell.decode() for cell in spellings.tolist()], dtype=object))
@@ -55,7 +58,7 @@ def _read_csv(source: Path | bytes, options: dict[str, Any], kinds: dict[int, st
                 **options,
             )
         except pd.errors.ParserWarning as error:
-            row, width = options["skiprows"] + 1, len(options["names"])
+            row, width = options["header"] + 2, len(options["names"])
             raise ValueError(f"row {row} has more cells than the header's {width}") from error
         except pd.errors.ParserError as error:
             problem = str(error).rpartition("C error: ")[2].strip()

@@ -47,9 +47,9 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str], path: Path 
     options = {
         "sep": delimiter,
         "decimal": decimal if decimal and decimal != delimiter else ".",
-        "skiprows": position + 1,
+        "header": position,  # skiprows would slow the parser by half
         "names": range(len(header)),
-        # Skipping spaces slows the parser by half, and cells are trimmed later; only a quoted one needs it.
+        # Skipping spaces is as slow, and cells are trimmed later; only a quoted one needs it.
         "skipinitialspace": delimiter != " "
         and (f"{delimiter} " in sample or (b'"' in content and f'{delimiter} "'.encode() in content)),
     }

@@ -24,6 +24,9 @@ def read_times(sheet: Sheet, name: str, day_first: bool | None) -> list[Array]:
     column = sheet.frame[name]
     if isinstance(column.iloc[0], str) and _ISO_DATE.match(column.iloc[0]):
         # Nearly every timestamp is distinct, so the usual spelling is parsed without a loop in Python.
+        if getattr(column.dtype, "storage", None) == "pyarrow":
+            with suppress(ValueError, TypeError):  # it takes no time zones
+                return [np.asarray(column.astype("timestamp[us][pyarrow]").astype("int64[pyarrow]"), np.int64)]
         with suppress(ValueError, TypeError):
             times = pd.to_datetime(column, format="ISO8601", utc=True, cache=False)
             if not times.isna().any():

@@ -132,10 +132,11 @@ def identifiers(sheet: Sheet, name: str) -> Labels:
         sheet.refuse(name, codes == words.index(rounded), problem)
     if not joined.isdigit() and all(map(_WHOLE.fullmatch, filter(None, words))):
         words = [_WHOLE.sub(r"\1", word) for word in words]  # one empty cell makes pandas write 12 as 12.0
-    names = sorted(set(words) - {""})
+    names = sorted(dict.fromkeys(filter(None, words)))
     if "".join(names).isdigit():
+        padded = any(len(word) > 1 and word[0] == "0" for word in names[:2])
         names.sort(key=len)
-        if len({word.lstrip("0") for word in names}) < len(names):
+        if padded and len({word.lstrip("0") for word in names}) < len(names):
             sheet.notes.append(f"In column {name!r}, ids that differ only in leading zeros count as different.")
     return Labels(pd.Index(names, dtype=object).get_indexer(pd.Index(words, dtype=object))[codes], names)
 

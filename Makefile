@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-core
+.PHONY: demo test lint docs test-wheel
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -14,11 +14,11 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The package without extras, beside the latest Gymnasium. Tests that need an extra skip themselves.
-test-core:
-	test -x .venv-core/bin/python || $(PYTHON) -m venv .venv-core
-	.venv-core/bin/python -m pip install --quiet --upgrade gymnasium pytest pytest-xdist hypothesis --editable .
-	.venv-core/bin/python -m pytest -n 2
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict --quiet
+
+test-wheel: .venv/installed
+	bash scripts/test_wheel.sh $(BIN)/python
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

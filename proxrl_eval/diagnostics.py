@@ -18,6 +18,7 @@ MAX_WEAK = 0.25
 MAX_UNRESOLVED = 0.25
 MAX_GAP = 3.0
 MAX_SHIFT = 0.1
+MAX_SMOOTHING = 0.75  # a 95% interval then covers about 88% of the time
 _REAL, _CLEAR = 1.2, 1.7  # multiples of the noise level, for a canonical correlation
 _MIN_STEPS, _MIN_PROPENSITY = 5, 0.004  # what it takes for the log to support an action in a region
 
@@ -38,6 +39,7 @@ class Diagnostics:
         form_gap: How far the nearer of `is` and `reg`, or the reported one, lies from `dr`, in standard errors.
         step_shift: How far outcomes differ between steps that were pooled, in standard deviations.
         history_shift: How far outcomes depend on the previous step when no proxies are used, likewise.
+        smoothing: The bias to expect from kernel smoothing when no proxies are used, in standard errors.
         weights: The weight on each step.
     """
 
@@ -53,6 +55,7 @@ class Diagnostics:
     form_gap: float | None = None
     step_shift: float | None = None
     history_shift: float | None = None
+    smoothing: float | None = None
 
     @classmethod
     def of_weights(cls, weights: Array) -> "Diagnostics":
@@ -143,6 +146,13 @@ def caveats(
                 f"{figure} are rarely or never logged in such states, so their outcomes are guessed. Keep the "
                 "policy to actions that the log shows.",
             )
+    if found.smoothing and found.smoothing > MAX_SMOOTHING:
+        yield Caveat(
+            "smoothing_bias",
+            f"Thinly logged actions borrow their outcomes from similar ones, which may bias the value by "
+            f"{found.smoothing:.1f} standard errors (above {MAX_SMOOTHING:g}). Read the interval as "
+            f"{np.hypot(1, found.smoothing):.1f} times as wide, or try a policy nearer the log.",
+        )
     if (found.weak_share or 0) > MAX_WEAK:
         yield Caveat(
             "weak_proxies",

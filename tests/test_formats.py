@@ -57,8 +57,8 @@ def test_a_foreign_minari_dataset_is_aligned(minari):
     for seed in range(3):
         (first, info), actions = env.reset(seed=seed), [0, 1, 0]
         later, rewards, terminations, truncations, infos = zip(*map(env.step, actions), strict=True)
-        by_key = {key: [each[key] for each in (info, *infos)] for key in info}
-        episode = (np.array([first, *later]), actions, rewards, terminations, truncations, by_key)
+        by_key = {key: np.array([each[key] for each in (info, *infos)]) for key in info}
+        episode = (*map(np.array, ([first, *later], actions, rewards, terminations, truncations)), by_key)
         buffers.append(minari.data_collector.EpisodeBuffer(seed, None, None, *episode))
     seen = [buffer.observations for buffer in buffers]
     data = Trajectories.from_minari(minari.create_dataset_from_buffers("recorded-v0", buffers, env=env))

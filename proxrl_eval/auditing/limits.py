@@ -41,7 +41,7 @@ def sequential_terms(
         if not codings[step].w.any():
             h = policy * quality
         elif not markov:
-            h = policy * quality + weighted.correct(policy * (robust - quality))
+            h = h + weighted.correct(policy * robust - h)
         smooth = h.sum(1)
         terms.insert(0, Term(q * policy, smooth[:, None] - q * h, gamma * q * policy))
         robust = smooth + (graph.logging(step) * q * (policy * robust - h)).sum(1)

@@ -9,10 +9,12 @@ from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from proxrl_envs import Trajectories, checks
+from proxrl_envs import Steps, Trajectories, checks
 from proxrl_envs.arrays import Array, as_columns, distinct, one_hot
 from proxrl_envs.policies import Policy, Target
+from proxrl_envs.proposals import ProposedPolicy
 from proxrl_envs.sampling import draw_actions
 from proxrl_eval.bridges.basis import Basis
 from proxrl_eval.cells import Cells
@@ -102,10 +104,31 @@ class StateOracle(Options):
             raise ValueError("StateOracle needs the hidden states, which only collected data has")
         states, n = np.concatenate([data.oracle.states, data.oracle.final_states]), len(data.oracle.states)
         codes, first = distinct(states)
-        columns = one_hot(codes, len(first)) if len(first) <= 32 else states[:, None]
         estimator = MarginalProximalDR(gamma=self.gamma, horizon=self.horizon, seed=self.seed)
-        fitted = estimator.fit(_with_columns(data, columns[:n], columns[n:]))
-        return _Fitted(lambda policy: fitted.estimate(_memoryless(policy, data, "StateOracle")))
+        if len(first) <= 32:
+            columns = one_hot(codes, len(first))
+            fitted = estimator.fit(_with_columns(data, columns[:n], columns[n:]))
+            return _Fitted(lambda policy: fitted.estimate(_memoryless(policy, data, "StateOracle")))
+        # With many states the kernel must know which are alike, so each is described by its usual observation.
+        # The policy becomes its mean choice in each state; the interval leaves out the noise in that mean.
+        seen = as_columns(data.steps.observations)
+        usual = pd.DataFrame(seen).groupby(codes[:n]).quantile(0.5, interpolation="lower").to_numpy()
+        columns = np.column_stack([usual[codes[:n]], states[:n]])
+        by_state = Trajectories.from_steps(
+            Steps(
+                data.steps.offsets,
+                columns,
+                data.steps.actions,
+                data.steps.rewards,
+                data.n_actions,
+                tuple(range(columns.shape[1])),
+                terminated=data.terminated,
+            )
+        )
+        fitted = estimator.fit(by_state)
+        return _Fitted(
+            lambda policy: fitted.estimate(ProposedPolicy.of(by_state, _memoryless(policy, data, "StateOracle")(seen)))
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

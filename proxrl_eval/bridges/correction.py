@@ -70,7 +70,7 @@ class Instruments:
         inflation = (np.maximum(z_rank - 1, 0) / effective)[:, None].clip(max=0.1)
         signal = np.hypot(singular**2 - inflation, inflation)
         gain = singular / (signal + (self.basis.ridge or RIDGE) / effective[:, None])
-        gain *= _gate(singular, noise, w_rank)
+        gain *= _gate(singular, noise, w_rank, smooth=self.basis.outcome_proxy.table is not None)
         if self.basis.ridge == 0:
             gain = (singular > 1e-9) / np.maximum(singular, 1e-9)
         inverse = _times(w_white, right.mT * gain[:, None]) @ _times(z_white, left).mT
@@ -120,13 +120,13 @@ class Correction:
         return np.asarray(self.instruments.design @ (moments @ self.inverse).ravel())
 
 
-def _gate(singular: Array, noise: Array, rank: Array) -> Array:
-    """Fade out directions well inside the noise, when W has many.
+def _gate(singular: Array, noise: Array, rank: Array, smooth: bool) -> Array:
+    """Fade out directions inside the noise, when W has many, as smooth features always do.
 
     Each would add variance, and a rich W has far more directions than there are hidden states. With few
     directions a weak one is more likely real, and dropping it would leave a bias that no interval shows.
     """
-    edge = 0.85 * np.maximum(1 - 5 / np.maximum(rank, 1), 0) * np.minimum(noise, 1)
+    edge = np.minimum(noise * (1.2 if smooth else 0.85 * np.maximum(1 - 5 / np.maximum(rank, 1), 0)), 0.5)
     return np.asarray(singular**8 / (singular**8 + edge[:, None] ** 8 + 1e-300))
 
 

@@ -64,9 +64,9 @@ class ProxyBasis:
         """`sample_size` is the number of steps that one solve will see."""
         n_actions = cells.steps.n_actions
         per_action = sample_size / n_actions
-        smooth_size = int(np.clip(per_action ** (1 / 3), 4, 32))
+        smooth_size = int(np.clip(per_action ** (1 / 3) / 2, 6, 24))
         outcome = _side(cells.values[:, ~cells.is_context], visits, settings, per_action, smooth_size, rng)
-        action = _side(cells.proxy_values, np.bincount(cells.proxy), settings, per_action, 2 * smooth_size, rng)
+        action = _side(cells.proxy_values, np.bincount(cells.proxy), settings, per_action, 4 * smooth_size, rng)
         contexts = cells.values[:, cells.is_context]
         group, first = distinct_rows(contexts)
         blur, room = 0.0, int(per_action / (5 * (outcome.size + action.size)))

@@ -130,7 +130,8 @@ def kernel_regression(
         np.column_stack([np.ones(len(actions)), actions[:, : len(widths)]]),
         [slice(0, 1), *(slice(1, 1 + int(width)) for width in widths)],
         ridge,
-        _NUGGET,
+        # A cell that is seen once would only fit its own step, and hide that step's residual from the proxies.
+        _NUGGET * float(np.average(visits > 1, weights=visits)),
     )
     bandwidth = tuple(float(f"{length:.3g}") for length in 1 / scales.columns[:width])
     return regression, {"bandwidth": bandwidth, "ridge": ridge, "n_features": len(leading) + 1}

@@ -31,7 +31,7 @@ class Weighted(NamedTuple):
 class ActionBridge(NamedTuple):
     values: Array  # q(Z, A) at each step
     fallback: Array  # the part of it that assumes no confounding
-    correction: Correction | None = None  # the solve that the outcome bridge will use
+    correction: Correction | None = None  # the solve on which the outcome bridge rests
 
 
 class OutcomeBridge(NamedTuple):
@@ -91,14 +91,15 @@ class CanonicalStep:
 
     def outcome_bridge(self, seen: Weighted, q: ActionBridge, outcome: Array, smooth_outcome: Array) -> OutcomeBridge:
         stage = self.stage
-        quality = self.unweighted(seen)[0](self._table(smooth_outcome * seen.training))
+        smooth, plain = self.unweighted(seen)
+        quality = smooth(self._table(smooth_outcome * seen.training))
         taken = seen.chosen * quality.take(stage.pair)
         total = np.einsum("ij,ij->i", seen.policy, quality.take(stage.cell, axis=0))
-        if q.correction is None:
+        if plain is None or q.correction is None:
             return OutcomeBridge(taken, total)
-        if seen.markov:
-            # Then h does not depend on how the past was chosen, so every step can inform it, whatever its eta.
-            bridge = q.correction.outcome_bridge(seen.training * (seen.chosen * smooth_outcome - taken))
-        else:
-            bridge = q.correction.outcome_bridge(seen.eta * (seen.chosen * outcome - taken))
+        # Unless the policy reads beyond the cell, h does not depend on how the past was chosen, so every step can
+        # inform it, whatever its eta. If it does, this is still a far better start than the regression.
+        bridge = plain.outcome_bridge(seen.training * (seen.chosen * smooth_outcome - taken))
+        if not seen.markov:
+            bridge += q.correction.outcome_bridge(seen.eta * (seen.chosen * outcome - taken - bridge.take(stage.pair)))
         return OutcomeBridge(taken + bridge.take(stage.pair), total + bridge.sum(1).take(stage.cell))

@@ -146,7 +146,10 @@ def evaluate(
         fitted = make_estimator(estimator, **settings).fit(source.data.without_oracle())
         estimates = {name: _with_policy_warning(fitted.estimate(policy), policy) for name, policy in policies.items()}
         contrast = {}
-        if reads.window:
+        first = next(iter(estimates.values()))
+        if (estimator, first.reduction) == ("MarginalProximalDR", NoProxy()):
+            contrast = estimates
+        elif reads.window:
             plain = replace(MarginalProximalDR(**settings), reduction=NoProxy()).fit(source.data)
             contrast = {name: plain.estimate(policy) for name, policy in policies.items()}
     findings = Findings(file, source, estimates, contrast)

@@ -102,9 +102,12 @@ class Scores:
     unsupported_share: float | None = None
     fallback: Array | None = None
     solves: Sequence[tuple[Strength, Array]] = ()
+    smoothing: float | None = None
 
     def diagnose(self, form: str) -> Diagnostics:
-        found = replace(Diagnostics.of_weights(self.weights), unsupported_share=self.unsupported_share)
+        found = replace(
+            Diagnostics.of_weights(self.weights), unsupported_share=self.unsupported_share, smoothing=self.smoothing
+        )
         if len(self.forms) > 1:
             means = {name: float(scores.mean()) for name, scores in self.forms.items()}
             found = replace(found, forms=means, form_gap=diagnostics.form_gap(self.forms, form))

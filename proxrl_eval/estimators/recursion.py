@@ -23,7 +23,7 @@ from proxrl_eval.bridges.regression import Smoother
 from proxrl_eval.cells import Cells
 from proxrl_eval.estimators.base import MAX_VALUE, MAX_WEIGHT, Scores
 
-_NEGLIGIBLE = 1e-9  # the share of discounted visits below which later steps are skipped
+_NEGLIGIBLE = 1e-6  # the share of discounted visits below which later steps are skipped
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +161,23 @@ class Recursion:
         weighted = np.add.reduceat(weight * steps.rewards, steps.first)
         robust = starts + weighted + np.add.reduceat(offset + cells.follow * onward, steps.first)
         unsupported = diagnostics.share(usage, ~self.supported)
-        return Scores({"dr": robust, "is": weighted, "reg": starts}, weight, unsupported, fallback, solves)
+        forms = {"dr": robust, "is": weighted, "reg": starts}
+        return Scores(forms, weight, unsupported, fallback, solves, self._smoothing(used))
+
+    def _smoothing(self, used: list[Array]) -> float | None:
+        """The regression's uncertainty that is not noise, over that which is; `used` is the last fold's visits.
+
+        Under the regression's prior, the error of the target's value has variance `visits . weights`. The scores
+        show only the part `counts . weights^2`. The rest comes from borrowing between cells.
+        """
+        if self.basis.settings.get("bridges") != "kernel" or self.basis.proxies:
+            return None
+        total = noise = 0.0
+        for parts, visits in zip(self.folds[-1].stages, used, strict=False):
+            weights = parts[0].solver.smooth(visits)
+            total += float(np.vdot(visits, weights))
+            noise += float(parts[0].solver.counts @ weights.take(self.transitions.pair) ** 2)
+        return float(np.sqrt(max(total / (noise or 1.0) - 1, 0)))
 
     def _forward(
         self, fold: Fold, policy_at: Callable[[int], Array], gamma: float, horizon: int

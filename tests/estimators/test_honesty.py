@@ -48,6 +48,12 @@ def test_tables_on_sepsis_are_finite_and_say_they_are_sparse(sepsis):
         assert "sparse_tables" in codes(estimator.fit(data).estimate(policy))
 
 
+def test_smoothing_warns_far_from_the_log_and_not_near_it(sepsis):
+    fitted, model = MarginalProximalDR().fit(collect(sepsis, 10_000)), sepsis.unwrapped.task.model
+    assert "smoothing_bias" in codes(fitted.estimate(always(6)))
+    assert not fitted.estimate(lambda o: model.logging[model.observation.read(o)]).warnings
+
+
 def test_a_hidden_state_is_noticed_without_proxies(log, optim):
     assert "hidden_state" in codes(MarginalProximalDR(reduction=NoProxy()).fit(log).estimate(optim))
 

@@ -1,0 +1,28 @@
+site_name: ProxRL
+theme: readthedocs
+nav:
+  - Getting started: index.md
+  - Scoring in d3rlpy: d3rlpy.md
+  - Your own logs: own-logs.md
+  - Environments: environments.md
+  - Estimators: estimators.md
+  - Warnings: warnings.md
+  - The paper: paper.md
+  - Benchmarking: benchmarking.md
+  - Results: results.md
+  - File formats: format.md
+  - Architecture: architecture.md
+  - API reference: api.md
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_if_no_docstring: true
+            filters: ["!^_"]
+            heading_level: 3
+            show_root_toc_entry: false
+            docstring_options: {warn_unknown_params: false}

@@ -156,10 +156,8 @@ def training():
                 results += train(env, *collect(env, 12_000, seed).split(1 / 6))
         errors = np.array([estimate.value - truth for estimate, truth in results])
         covered = sum(estimate.interval()[0] <= truth <= estimate.interval()[1] for estimate, truth in results)
-        print(
-            f"{label}: bias {errors.mean():.3f}, RMSE {np.sqrt(np.mean(errors**2)):.3f}, {covered} of {len(results)} covered",
-            flush=True,
-        )
+        rmse = np.sqrt(np.mean(errors**2))
+        print(f"{label}: bias {errors.mean():.3f}, RMSE {rmse:.3f}, {covered} of {runs} covered", flush=True)
 
     def cql(env, train, test, frames=1, steps=100):
         evaluator, algo = ProximalEvaluator(test), d3rlpy.algos.DiscreteCQLConfig().create()

@@ -1,10 +1,11 @@
 """Train DiscreteCQL on confounded logs, and score every epoch beside the exact value."""
 
 import argparse
+import contextlib
+import io
 import logging
 import warnings
 
-import d3rlpy
 import gymnasium as gym
 import numpy as np
 import structlog
@@ -13,6 +14,9 @@ from matplotlib.figure import Figure
 
 import proxrl_envs
 from proxrl_eval import ExactEvaluator, MarginalProximalDR, ProximalEvaluator, ProxRLWarning, TabularMDP
+
+with contextlib.redirect_stderr(io.StringIO()):  # d3rlpy imports the old Gym, which prints a notice
+    import d3rlpy
 
 
 def run(env_id, axes, n_episodes, epochs, steps_per_epoch, learning_rate):

@@ -1,7 +1,9 @@
 """Running a grid of tasks, sizes, seeds and estimators."""
 
+import contextlib
 import copy
 import math
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,11 +40,12 @@ class _Cell:
     def run(self) -> tuple[str, Rows]:
         data = collect(gym.make(self.spec), self.labels["n_episodes"], self.labels["seed"])
         labels = self.labels | {"logged_mean": float(data.steps.returns().mean())}
-        rows = [
-            labels | {"estimator": name, "policy": policy, "truth": truth} | outcome
-            for name, estimator in self.estimators.items()
-            for (policy, (_, truth)), outcome in zip(self.policies.items(), self._try(estimator, data), strict=True)
-        ]
+        with contextlib.redirect_stdout(sys.stderr):  # what an estimator prints must not mix with the results
+            rows = [
+                labels | {"estimator": name, "policy": policy, "truth": truth} | outcome
+                for name, estimator in self.estimators.items()
+                for (policy, (_, truth)), outcome in zip(self.policies.items(), self._try(estimator, data), strict=True)
+            ]
         return self.key, rows
 
     def _try(self, estimator: Estimator, data: Trajectories) -> Iterator[dict[str, Any]]:

@@ -118,6 +118,7 @@ def _make_plan(options: MarginalProximalDR, problem: Problem, window: int) -> _P
     sample_size = len(steps.actions) if options.stationary else steps.n_episodes
     basis = Basis.of(cells, options.bridges, sample_size, options.seed)
     recursion = Recursion.of(cells, basis, fold, 0 if options.stationary else problem.horizon)
+    recursion.check_cost(problem.gamma, problem.horizon)
     warnings = proxies.warnings + basis.warnings + (() if proxies.first_step else _unproxied_start(cells, basis))
     return _Plan(recursion, pooling.shifts(recursion) if options.stationary else {}, warnings)
 

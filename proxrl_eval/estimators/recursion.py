@@ -24,6 +24,7 @@ from proxrl_eval.cells import Cells
 from proxrl_eval.estimators.base import MAX_VALUE, MAX_WEIGHT, Scores
 
 _NEGLIGIBLE = 1e-6  # the share of discounted visits below which later steps are skipped
+_MAX_WEIGHTS = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +143,20 @@ class Recursion:
         slot = (np.cumsum(held[0].ravel() > 0) - 1)[key]
         return cls(transitions, basis, folds, assigned, slot, diagnostics.supported(cells, basis.region))
 
+    def check_cost(self, gamma: float, horizon: int) -> None:
+        """Refuse in advance a horizon that the log's terminations and the discount will not cut short."""
+        steps = self.transitions.cells.steps
+        decay = gamma * (1 - steps.ended_early.sum() / len(steps.actions))
+        self._check_reach(np.log(_NEGLIGIBLE) / np.log(max(decay, _NEGLIGIBLE)) if decay < 1 else horizon, horizon)
+
+    def _check_reach(self, reach: float, horizon: int) -> None:
+        """A pass holds a weight for each step that it reaches and each scored transition."""
+        if min(reach, horizon) > (limit := _MAX_WEIGHTS // max(len(fold.scored) for fold in self.folds)):
+            raise ValueError(
+                f"a horizon of {horizon:,} steps is above the limit of {limit:,} for a log with this many distinct "
+                "transitions; set a shorter horizon (later steps still inform the fit), or a lower gamma"
+            )
+
     def scores(self, policy_at: Callable[[int], Array], gamma: float, horizon: int) -> Scores:
         """`policy_at(step)` gives the target's probabilities in every cell."""
         cells, steps = self.transitions.cells, self.transitions.cells.steps
@@ -187,6 +202,7 @@ class Recursion:
         weights: list[list[tuple[Array, Array]]] = []
         used: list[Array] = []
         for step in range(horizon):
+            self._check_reach(step, horizon)
             policy = policy_at(step)
             if step < len(fold.stages):
                 used.append(np.zeros_like(policy))

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from proxrl_envs import FrameStackPolicy, Trajectories, collect, policy_value, target_policy
-from proxrl_eval import VMM, Kernel, MarginalProximalDR, PriorObservation, ProximalDR, TabularMDP, TwoViews
+from proxrl_envs import FrameStackPolicy, Steps, Trajectories, collect, policy_value, target_policy
+from proxrl_eval import VMM, Kernel, MarginalProximalDR, PriorObservation, ProximalDR, Tabular, TabularMDP, TwoViews
 from tests.helpers import (
     ByStep,
     Grudge,
@@ -83,19 +83,22 @@ def test_a_reward_at_the_last_step_warns_and_is_right_unpooled(log, optim):
     assert_near(MarginalProximalDR(stationary=False).fit(data).estimate(optim), truth)
 
 
-def test_one_very_long_episode_costs_only_its_steps():
+def test_one_very_long_episode_is_cheap_or_refused(monkeypatch):
+    monkeypatch.setattr("proxrl_eval.estimators.recursion._MAX_WEIGHTS", 200_000)
     rng = np.random.default_rng(0)
-    lengths = np.append(rng.geometric(0.5, 3000), 20_000)
-    steps = lengths.sum()
-    flat = {"observations": rng.integers(2, size=(steps, 1)), "actions": rng.integers(2, size=steps)}
-    flat["observations"][-20_000:] = 2
-    data = changed(
-        Trajectories([[[0]]], [[0]], [[0]], n_actions=2, context=[0]),
-        offsets=np.append(0, lengths.cumsum()),
-        rewards=1.0 * flat["actions"],
-        **flat,
-    )
-    assert np.isfinite(MarginalProximalDR(gamma=0.9).fit(data).estimate(always(1)).value)
+    lengths = np.append(rng.geometric(0.5, 5_000), 2_000)
+    actions, offsets = rng.integers(2, size=lengths.sum()), np.append(0, lengths.cumsum())
+    apart = np.where(np.arange(len(actions)) < offsets[-2], 0, np.arange(len(actions)))
+    data = Trajectories.from_steps(Steps(offsets, apart, actions, 1.0 * actions, n_actions=2, context=(0,)))
+    estimator = MarginalProximalDR(bridges=Tabular())
+
+    alike = changed(data, observations=np.zeros(len(actions)))
+    assert_near(estimator.fit(alike).estimate(always(1)), lengths.mean())
+    with pytest.raises(ValueError, match="shorter horizon"):
+        estimator.fit(changed(data, terminated=np.zeros(len(data), bool)))
+    fitted = estimator.fit(data)  # most episodes end soon, so only the pass itself finds the long chain
+    with pytest.raises(ValueError, match="shorter horizon"):
+        fitted.estimate(always(1))
 
 
 @BOTH

@@ -113,8 +113,11 @@ def sepsis():
     run([Task(SEPSIS, runs=50)], per_step=True)
     env = gym.make(SEPSIS)
     for name in proxrl_envs.policy_names(env):
-        variance = audit(env, target_policy(env, name)).variances["MarginalProximalDR"]
-        print(f"{name}: with exact bridges and no smoothing, {np.sqrt(variance / 10_000) / 3:.2f} per step")
+        policy = target_policy(env, name)
+        found = audit(env, policy)
+        bias = found.limits["MarginalProximalDR"] - policy_value(env, policy)
+        spread = np.sqrt(found.variances["MarginalProximalDR"] / 10_000)
+        print(f"{name}, per step: limit bias {bias / 3:.3f}, standard deviation without smoothing {spread / 3:.2f}")
 
 
 def sepsis_vmm():
@@ -157,7 +160,8 @@ def training():
         errors = np.array([estimate.value - truth for estimate, truth in results])
         covered = sum(estimate.interval()[0] <= truth <= estimate.interval()[1] for estimate, truth in results)
         rmse = np.sqrt(np.mean(errors**2))
-        print(f"{label}: bias {errors.mean():.3f}, RMSE {rmse:.3f}, {covered} of {runs} covered", flush=True)
+        warned = sum(bool(estimate.warnings) for estimate, _ in results)
+        print(f"{label}: bias {errors.mean():.3f}, RMSE {rmse:.3f}; of {runs}, {covered} covered, {warned} warned")
 
     def cql(env, train, test, frames=1, steps=100):
         evaluator, algo = ProximalEvaluator(test), d3rlpy.algos.DiscreteCQLConfig().create()
@@ -174,9 +178,9 @@ def training():
         algo.fit(train.to_d3rlpy(), 50, 50, callback=evaluator.callback(every=50), **quiet)
         return [(evaluator.history[-1].estimate, policy_value(env, proxrl_envs.TransformerPolicy(algo, 9)))]
 
-    for steps in (100, 600):
+    for steps in (100, 600, 2000):
         study(
-            f"Sepsis, DiscreteCQL after {steps} steps (total return)", gym.make(SEPSIS), 12, partial(cql, steps=steps)
+            f"Sepsis, DiscreteCQL after {steps} steps (total return)", gym.make(SEPSIS), 20, partial(cql, steps=steps)
         )
     study("NoisyObs, frame-stacked DiscreteCQL", gym.make(NOISY), 20, partial(cql, frames=2))
     study("NoisyObs with two views, Decision Transformer", gym.make(NOISY, private_noise=0.2), 20, transformer)

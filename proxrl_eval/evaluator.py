@@ -194,7 +194,7 @@ class ProximalEvaluator:
         for caveat in estimate.warnings:
             if caveat.code not in self._shown:
                 self._shown.add(caveat.code)
-                warnings.warn(str(caveat), ProxRLWarning, stacklevel=2)
+                warnings.warn(f"{estimate.estimator}: {caveat}", ProxRLWarning, stacklevel=2)
         return estimate
 
     def __call__(self, algo: Any, dataset: Any = None) -> float:

@@ -1,5 +1,6 @@
 """Scorers for d3rlpy's training loop. Nothing here imports d3rlpy."""
 
+import inspect
 import io
 import warnings
 import zlib
@@ -194,7 +195,7 @@ class ProximalEvaluator:
         for caveat in estimate.warnings:
             if caveat.code not in self._shown:
                 self._shown.add(caveat.code)
-                warnings.warn(f"{estimate.estimator}: {caveat}", ProxRLWarning, stacklevel=2)
+                warnings.warn(f"{estimate.estimator}: {caveat}", ProxRLWarning, stacklevel=_caller_level())
         return estimate
 
     def __call__(self, algo: Any, dataset: Any = None) -> float:
@@ -228,6 +229,12 @@ class ProximalEvaluator:
         checkpoint, weights = self._kept[algo]
         algo.impl.load_model(io.BytesIO(weights))
         return checkpoint
+
+
+def _caller_level() -> int:
+    """The `stacklevel` of the user's own call, so that a warning points at their `fit`."""
+    packages = (each.frame.f_globals.get("__name__", "").partition(".")[0] for each in inspect.stack(0))
+    return next((level for level, name in enumerate(packages) if name not in {"proxrl_eval", "d3rlpy"}), 1)
 
 
 def _fingerprint(algo: Any) -> object:

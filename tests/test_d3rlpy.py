@@ -79,7 +79,7 @@ def test_each_warning_is_shown_once(log):
     with warnings.catch_warnings(record=True) as shown:
         warnings.simplefilter("always")
         train(d3rlpy.algos.DQNConfig(), log[:60].to_d3rlpy(), ProximalEvaluator(log[:60]).scorers(), epochs=3)
-    assert sum(w.category is ProxRLWarning and "few_episodes" in str(w.message) for w in shown) == 1
+    assert [w.filename for w in shown if w.category is ProxRLWarning and "few_episodes" in str(w.message)] == [__file__]
 
 
 def test_frame_stacking_is_noticed(noisy, log):

@@ -40,12 +40,11 @@ class _Cell:
     def run(self) -> tuple[str, Rows]:
         data = collect(gym.make(self.spec), self.labels["n_episodes"], self.labels["seed"])
         labels = self.labels | {"logged_mean": float(data.steps.returns().mean())}
-        with contextlib.redirect_stdout(sys.stderr):  # what an estimator prints must not mix with the results
-            rows = [
-                labels | {"estimator": name, "policy": policy, "truth": truth} | outcome
-                for name, estimator in self.estimators.items()
-                for (policy, (_, truth)), outcome in zip(self.policies.items(), self._try(estimator, data), strict=True)
-            ]
+        rows = [
+            labels | {"estimator": name, "policy": policy, "truth": truth} | outcome
+            for name, estimator in self.estimators.items()
+            for (policy, (_, truth)), outcome in zip(self.policies.items(), self._try(estimator, data), strict=True)
+        ]
         return self.key, rows
 
     def _try(self, estimator: Estimator, data: Trajectories) -> Iterator[dict[str, Any]]:
@@ -163,11 +162,17 @@ def _cells(number: int, task: Task, estimators: Mapping[str, Estimator], seed: i
             )
 
 
+def _run_aside(cell: _Cell) -> tuple[str, Rows]:
+    """Local workers share standard output with the results, which what an estimator prints must stay out of."""
+    with contextlib.redirect_stdout(sys.stderr):
+        return cell.run()
+
+
 def _execute(cells: Sequence[_Cell], n_jobs: int, dask: str | None) -> Iterator[tuple[str, Rows]]:
     """Results as they finish, so that each can be stored at once."""
     if dask is None:
         yield from Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(
-            delayed(cell.run)() for cell in cells
+            delayed(_run_aside)(cell) for cell in cells
         )
         return
     distributed = checks.require("distributed", "dask")

@@ -1,17 +1,21 @@
 """Features of the two proxies, and the groups of contexts within which their moments are matched."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from proxrl_envs.arrays import Array, distinct_rows, one_hot
+from proxrl_envs.steps import Steps
 from proxrl_eval.bridges import kernel
 from proxrl_eval.bridges.classes import Kernel, Tabular
 from proxrl_eval.cells import Cells
 
 _MAX_TABLE = 20_000_000  # entries of the moment matrices
+_FEW_LEVELS = 16  # a column with more may be a rounded measurement
+_ENOUGH = 0.75  # the share of a table's signal at which smooth features replace it
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +69,9 @@ class ProxyBasis:
         n_actions = cells.steps.n_actions
         per_action = sample_size / n_actions
         smooth_size = int(np.clip(per_action ** (1 / 3) / 2, 6, 24))
-        outcome = _side(cells.values[:, ~cells.is_context], visits, settings, per_action, smooth_size, rng)
-        action = _side(cells.proxy_values, np.bincount(cells.proxy), settings, per_action, 4 * smooth_size, rng)
+        side = partial(_side, steps=cells.steps, settings=settings, per_action=per_action, rng=rng)
+        outcome = side(cells.values[:, ~cells.is_context], cells.cell, smooth_size)
+        action = side(cells.proxy_values, cells.proxy, 4 * smooth_size)
         contexts = cells.values[:, cells.is_context]
         group, first = distinct_rows(contexts)
         blur, room = 0.0, int(per_action / (5 * (outcome.size + action.size)))
@@ -94,20 +99,47 @@ class ProxyBasis:
 
 def _side(
     values: Array,
-    counts: Array,
+    of_step: Array,
+    size: int,
+    *,
+    steps: Steps,
     settings: Tabular | Kernel | None,
     per_action: float,
-    size: int,
     rng: np.random.Generator,
 ) -> Side:
+    """A table over the rows of `values`, or `size` smooth features. `of_step` is each step's row."""
     codes, first = distinct_rows(values)
-    limit = size if isinstance(settings, Kernel) else np.clip(per_action / 30, 32, 512)
-    if len(first) <= limit or isinstance(settings, Tabular):
-        return Side(codes, len(first))
-    points, counts = kernel.standardise(values[first]), np.bincount(codes, counts)
-    bandwidth = (settings.bandwidth if isinstance(settings, Kernel) else None) or kernel.spread(points, counts)
+    table, values = Side(codes, len(first)), values[first]
+    if table.size <= size or isinstance(settings, Tabular):
+        return table
+    fits = settings is None and table.size <= np.clip(per_action / 30, 32, 512)
+    if fits and all(len(np.unique(column)) <= _FEW_LEVELS for column in values.T):
+        return table
+    points, counts = kernel.standardise(values), np.bincount(codes[of_step], minlength=table.size)
+    bandwidth = (settings.bandwidth if settings else None) or kernel.spread(points, counts)
     features, _ = kernel.eigenfeatures(points / bandwidth, counts, size - 1, 8 * size, rng)
     # Unit scale keeps the weaker features above the rank tolerance of the whitening.
     features -= np.average(features, 0, counts)
     features /= np.maximum(features.std(0), 1e-12)
-    return Side(codes, features.shape[1] + 1, np.column_stack([np.ones(len(first)), features]))
+    features = np.column_stack([np.ones(table.size), features])
+    if fits and not _is_ordered(features, codes[of_step], steps):
+        return table
+    return Side(codes, features.shape[1], features)
+
+
+def _is_ordered(features: Array, codes: Array, steps: Steps) -> bool:
+    """Whether smooth features tell nearly as much about the action and the reward as a table does.
+
+    They do for a rounded measurement, whose table would drown the proxy in noise; not for arbitrary codes.
+    """
+    size = len(features)
+    counts = np.bincount(codes, minlength=size)
+    actions = np.bincount(codes * steps.n_actions + steps.actions, minlength=size * steps.n_actions).reshape(size, -1)
+    sums = np.column_stack([actions, np.bincount(codes, steps.rewards, size)])
+    means = sums.sum(0) / len(codes)
+    variances = np.append(means[:-1] * (1 - means[:-1]), steps.rewards.var())
+    roots = np.sqrt(np.maximum(counts, 1))[:, None]
+    # In these units noise adds 1 to a sum of squares for each entry.
+    scores = ((sums - counts[:, None] * means) / roots)[:, variances > 0] / np.sqrt(variances[variances > 0])
+    kept = np.linalg.qr(roots * features)[0].T @ scores
+    return bool((kept**2).sum() - kept.size >= _ENOUGH * ((scores**2).sum() - scores.size))

@@ -76,6 +76,20 @@ def test_terminations_act_as_a_discount_and_cut_offs_do_not(estimator, stop, cut
     assert codes(result.improvement()) == ({"cut_off_episodes"} if cut else set())
 
 
+@pytest.mark.parametrize("ordered", [True, False])
+def test_a_rounded_measurement_is_smoothed_and_arbitrary_codes_are_not(log, ordered):
+    rng = np.random.default_rng(0)
+    spelling = np.arange(60) if ordered else rng.permutation(60)
+
+    def blurred(seen):
+        return spelling[20 * seen.argmax(1) + rng.integers(20, size=len(seen))]
+
+    views = {name: blurred(getattr(log.steps, name)) for name in ("observations", "prior_observations")}
+    result = MarginalProximalDR().fit(changed(log, final_observations=None, **views)).estimate(always(0))
+    assert (result.settings["proxy_features"][1] < 60) == ordered
+    assert_near(result, policy_value(gym.make("ProxRL/NoisyObs-v0"), always(0)))
+
+
 def test_a_reward_at_the_last_step_warns_and_is_right_unpooled(log, optim):
     data = changed(log, rewards=(log.rewards * [0, 0, 1]).ravel())
     truth = 6.82228 - policy_value(gym.make("ProxRL/NoisyObs-v0", horizon=2), optim)

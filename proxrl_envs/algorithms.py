@@ -37,9 +37,10 @@ def _inputs(algo: Any, observations: Array, leading: int) -> Array:
     """Observations in the algorithm's own shape, which may differ from the log's only by being flat."""
     expected, given = tuple(algo.observation_shape), observations.shape[leading:]
     if expected != given and not (min(len(expected), len(given)) <= 1 and np.prod(expected) == math.prod(given)):
+        stacked = math.prod(expected) % math.prod(given) == 0
         raise ValueError(
-            f"this {type(algo).__name__} takes observations of shape {expected}, but these have shape {given}. "
-            "If it was trained on stacked frames, wrap it in FrameStackPolicy(algo, k)"
+            f"this {type(algo).__name__} takes observations of shape {expected}, but these have shape {given}"
+            + ". If it was trained on stacked frames, wrap it in FrameStackPolicy(algo, k)" * stacked
         )
     return observations.reshape(*observations.shape[:leading], *expected).astype(np.float32)
 

@@ -149,6 +149,7 @@ def as_probabilities(output: ArrayLike, m: int, n_actions: int) -> Array:
     if not valid.all():
         raise ValueError(
             f"the policy's actions must be whole numbers from 0 to {n_actions - 1}, got {answer[~valid][0]}. "
-            "If the log lacks an action that exists, give its n_actions"
+            "A number is a place among the actions, not a label. If the log lacks an action that exists, give its "
+            "n_actions, or for a table its actions"
         )
     return one_hot(answer, n_actions)

@@ -175,7 +175,7 @@ def caveats(
         yield Caveat(
             "steps_differ",
             f"Outcomes differ between steps by {found.step_shift:.2f} standard deviations (above {MAX_SHIFT:g}), "
-            "so the steps should not be pooled. Try stationary=False, or add the step as a context column.",
+            "so the steps should not be pooled. Try stationary=False (--unpooled on the command line).",
         )
     if (found.history_shift or 0) > MAX_SHIFT:
         yield Caveat(

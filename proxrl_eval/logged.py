@@ -40,8 +40,9 @@ class Logged:
         if cut_off := int((~ended & (steps.lengths < horizon)).sum()):
             notes.append(f"{cut_off:,} episodes were cut off before the horizon; those that went on stand in for them.")
             message = (
-                f"{cut_off:,} of {steps.n_episodes:,} episodes (the limit is 0) were cut off before step {horizon}, so "
-                "the mean logged return is not the logging policy's value. Try a shorter horizon."
+                f"{cut_off:,} of {steps.n_episodes:,} episodes were cut off before step {horizon}, so the mean logged "
+                "return is not the logging policy's value. Mark those that really ended as terminated, or try a "
+                "shorter horizon."
             )
             warnings.append(Caveat("cut_off_episodes", message))
         reach = int((steps.lengths >= min(horizon, steps.longest)).sum())

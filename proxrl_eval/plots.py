@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from proxrl_eval.diagnostics import Diagnostics
 from proxrl_eval.estimate import Estimate
+from proxrl_eval.report import with_interval
 
 BLUE, ORANGE, GREY = "#2a6fb0", "#d9730d", "#6b7280"
 _FORMS = {"is": "weighting", "reg": "regression", "dr": "doubly robust"}
@@ -17,7 +18,7 @@ def plot_diagnostics(estimate: Estimate) -> Figure:
     (values, proxies), (weights, running) = figure.subplots(2, 2)
     codes = ", ".join(warning.code for warning in estimate.warnings) or "none"
     figure.suptitle(
-        f"{estimate.estimator}: {estimate.value:.4g} ± {estimate.stderr:.2g}\nWarnings: {codes}",
+        f"{estimate.estimator}: {with_interval(estimate)}\nWarnings: {codes}",
         parse_math=False,
     )
     _values(values, estimate)
@@ -47,7 +48,9 @@ def _absent(axes: Any, reason: str) -> None:
 
 def _proxies(axes: Any, found: Diagnostics | None) -> None:
     axes.set_title("Are the proxies related?")
-    if found is None or not found.canonical_correlations:
+    if found is None:
+        return _absent(axes, "This estimator reports no proxies.")
+    if not found.canonical_correlations:
         return _absent(axes, "No proxies were used,\nso no confounding was removed.")
     shown = found.canonical_correlations[:10]
     axes.bar([str(i + 1) for i in range(len(shown))], shown, color=BLUE, width=0.6)

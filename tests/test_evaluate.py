@@ -2,12 +2,13 @@
 
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from proxrl_envs import Trajectories
-from proxrl_eval import MarginalProximalDR
+from proxrl_eval import MarginalProximalDR, NoProxy
 from tests.helpers import changed, without_prior
 
 
@@ -43,6 +44,41 @@ def test_every_way_to_give_a_policy_agrees_with_the_library(proxrl, frame, optim
     assert single["unconfounded"]["interval"][1] < single["interval"][0]
     several = json.loads(proxrl(f"{ALL} --policy my_rules:optim {flags}"))
     assert [policy["value"] for policy in several["policies"]] == [expected.value] * 3
+
+
+@pytest.mark.parametrize(
+    ("names", "accepted"),
+    [("B-<i>treat (p),a-wait (p)", True), ("first,second", False), ("p_b-<i>treat,other", None)],
+)
+def test_probability_columns_are_matched_by_name_then_by_order_and_never_against_a_name(proxrl, frame, names, accepted):
+    treats = 1 * (frame.iloc[:, -1] == "y")
+    frame.assign(**dict(zip(names.split(","), (treats, 1 - treats), strict=True))).to_csv("p.csv", index=False)
+    command = f"evaluate p.csv --policy-probabilities '{names}' --policy my_rules:optim --json"
+    if accepted is None:
+        assert "stands in the place of a-wait" in proxrl(command, fails=True)
+        return
+    result = json.loads(proxrl(command))
+    assert (result["policies"][0]["value"] == result["policies"][1]["value"]) == accepted
+    assert f"{names.split(',')[accepted]!r} for a-wait" in result["log"]["notes"][0]
+
+
+def test_context_can_be_marked_in_an_npz(proxrl, frame, log, optim):
+    log.save("log.npz")
+    Path("numbers_rule.py").write_text("def optim(o): return o[:, 1]")
+    result = json.loads(proxrl("evaluate log.npz --policy numbers_rule:optim --context '*' --json"))
+    assert result["value"] == MarginalProximalDR(reduction=NoProxy()).fit(log).estimate(optim).value
+
+
+def test_a_users_estimator_is_named_and_not_spoken_for(proxrl, frame):
+    Path("own.py").write_text(
+        "from proxrl_eval import Estimate\n"
+        "class Mine:\n    def fit(self, data): return self\n    def estimate(self, policy): return Estimate([0, 1])\n"
+        "class Bare(Mine):\n    def estimate(self, policy): return 0.5\n"
+    )
+    result = json.loads(proxrl(f"{ONE} --estimator own:Mine --json"))
+    assert (result["estimator"], "does not state" in result["assumption"]) == ("own:Mine", True)
+    assert "must return Estimate" in proxrl(f"{ONE} --estimator own:Bare --json", fails=True)
+    assert "every estimate failed" in proxrl("benchmark quick -e own:Bare --only --runs 1 -j 1", fails=True)
 
 
 def test_text_stays_text(proxrl, frame, tmp_path):

@@ -42,6 +42,8 @@ def test_minari_holds_everything(minari, proxrl, tmp_path):
         assert (back.labels, back.oracle.propensities.tolist()) == (data.labels, data.oracle.propensities.tolist())
     with pytest.raises(ValueError, match="exists already"):
         data.to_minari("proxrl/noisy-v0")
+    with pytest.raises(ValueError, match="ends in a version"):
+        data.to_minari("noisy")
     (tmp_path / "minari_rules.py").write_text("def first(o): return 0 * o.argmax(1)")
     assert json.loads(proxrl("evaluate proxrl/noisy-v0 --policy minari_rules:first --json"))["log"]["episodes"] == 12
 

@@ -203,8 +203,9 @@ def test_writing_says_what_would_not_read_back():
 )
 def test_missing_values_are_filled_only_on_request_and_never_in_silence(read, missing, filled):
     content = CLEAN.replace("71.5", "").replace("64", "n/a") + "11,0,70,Süd,wait,0"
-    with pytest.warns(UserWarning, match="2 missing values"):
+    with pytest.warns(UserWarning, match="2 missing values|repeats its error") as notes:
         data = read(content, missing=missing)
+    assert len(notes) == 1 + (missing == "carry")
     assert data.steps.observations[:5, :2].T.tolist() == [filled, [0, 0, 1, 0, 1]]
 
 

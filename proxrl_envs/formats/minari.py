@@ -1,6 +1,7 @@
 """Minari datasets. An episode of T steps has T + 1 observations and infos, and reward t follows action t."""
 
 import json
+import re
 import shutil
 import warnings
 from collections.abc import Iterable
@@ -22,6 +23,8 @@ _PRIOR = {"previous_observation": "observations", "previous_action": "actions", 
 
 def to_minari(data: Trajectories, dataset_id: str) -> Any:
     minari, steps = checks.require("minari", "minari"), data.steps
+    if not re.search(r"-v\d+$", dataset_id):
+        raise ValueError(f"a Minari id ends in a version, as {dataset_id + '-v0'!r} does; got {dataset_id!r}")
     if dataset_id in minari.list_local_datasets():
         raise ValueError(f"a Minari dataset {dataset_id!r} exists already; delete it, or choose another id")
     ends = steps.offsets[1:]

@@ -1,5 +1,6 @@
 """A benchmark's pictures."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,22 +8,27 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter
 
 from proxrl_eval.benchmark.summary import covers, summarise
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#7f7f7f", "#56B4E9", "#8c564b", "#332288"]
 _MARKERS = "osD^vPX<>*"
+_USUAL = ["MarginalProximalDR", "ProximalDR", "VMM", "TimeIndependentSampling", "TabularMDP", "MeanReward"]
 _MAX_POLICIES = 6
 Styles = dict[str, dict[str, Any]]
 
 
+class _PlainTicks(LogFormatter):
+    """Labels the ticks that a log axis would, as 0.2 and not as 2e-01."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
 def figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     """Each picture with a name for its file."""
-    styles = {
-        name: {"color": _COLOURS[i % len(_COLOURS)], "marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5}
-        for i, name in enumerate(rows.estimator.unique())
-    }
-    rows = rows.dropna(subset="estimate")
+    styles, rows = _styles(list(rows.estimator.unique())), rows.dropna(subset="estimate")
     for number, (task, part) in enumerate(rows.groupby("task", sort=False), 1):
         if part.n_episodes.nunique() > 1 and part.policy.nunique() <= _MAX_POLICIES:
             yield f"sample-size-{number}", _finish(_against_size(part, styles), task, part, styles)
@@ -34,6 +40,16 @@ def figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
             ),
         )
         yield "coverage", _finish(_panels(rows, _coverage, styles), "Coverage of 95% intervals", rows, styles)
+
+
+def _styles(names: list[str]) -> Styles:
+    """The usual estimators look the same in every run, and others take what is left."""
+    spare = (i for i in itertools.count() if i >= len(_USUAL) or _USUAL[i] not in names)
+    places = {name: _USUAL.index(name) if name in _USUAL else next(spare) for name in names}
+    return {
+        name: {"color": _COLOURS[i % len(_COLOURS)], "marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5}
+        for name, i in places.items()
+    }
 
 
 def _finish(figure: Figure, title: str, rows: pd.DataFrame, styles: Styles) -> Figure:
@@ -83,6 +99,11 @@ def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
         top.set(xscale="log", ylim=view, ylabel="estimate ± 1 sd (dashed: truth)")
         top.set_title(policy, parse_math=False)
         bottom.set(yscale="log", xlabel="episodes", ylabel="RMSE, with 95% band")
+        sizes = sorted(part.n_episodes.unique())
+        bottom.set_xticks(sizes, [f"{size:,}" for size in sizes], size=8)
+        bottom.set_xticks([], minor=True)
+        bottom.yaxis.set_major_formatter("{x:g}")
+        bottom.yaxis.set_minor_formatter(_PlainTicks())
     return figure
 
 
@@ -106,7 +127,7 @@ def _against_truth(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
         shift = 0.012 * (view[1] - view[0]) * (place - (len(names) - 1) / 2)
         axes.plot(runs.truth + shift, runs.estimate, linestyle="", alpha=0.35, **styles[name])
     axes.axline((view[0], view[0]), slope=1, color="black", linestyle="--", linewidth=1)
-    axes.set(xlim=view, ylim=view, xlabel="true value", ylabel="estimate")
+    axes.set(xlim=view, ylim=view, xlabel="true value (estimators set a little apart)", ylabel="estimate")
 
 
 def _coverage(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:

@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from proxrl_envs import Trajectories, checks, collect, policy_value
 from proxrl_envs.files import PathLike
 from proxrl_envs.policies import Policy
-from proxrl_eval.benchmark.catalogue import make_estimator
+from proxrl_eval.benchmark.catalogue import estimate_with, make_estimator
 from proxrl_eval.benchmark.store import Rows, Store
 from proxrl_eval.benchmark.suites import SUITES, Task
 from proxrl_eval.estimators.base import Estimator
@@ -61,7 +61,7 @@ class _Cell:
         for policy, _ in self.policies.values():
             start = time.perf_counter()
             try:
-                result = fitted.estimate(policy)
+                result = estimate_with(fitted, policy)
                 numbers = [float(number) for number in (result.value, result.stderr, *result.interval(0.95))]
                 if not all(map(math.isfinite, numbers)):
                     raise ValueError("the estimate is not finite")

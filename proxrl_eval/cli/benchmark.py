@@ -44,6 +44,8 @@ def benchmark(
     folder = Path(out or Path("runs", suite))
     with contextlib.redirect_stdout(sys.stderr):  # whatever an estimator prints is no part of the result
         rows = run_benchmark(suite, estimators, only=only, runs=runs, seed=seed, out=folder, n_jobs=jobs, dask=dask)
+    if (rows.failure != "").all():
+        raise click.ClickException(f"every estimate failed (see {folder}), the first with {rows.failure.iloc[0]}")
     if as_json:
         summaries = {"summary": summarise(rows), "selection": summarise_selection(rows)}
         return print_json(

@@ -118,7 +118,7 @@ def evaluate(
       proxrl evaluate visits.csv --policy-column proposed
       proxrl evaluate visits.xlsx --policy rules:cautious --context age,sex --ignore notes --report visits.html
     """
-    from proxrl_eval.benchmark.catalogue import make_estimator
+    from proxrl_eval.benchmark.catalogue import estimate_with, make_estimator
 
     if not (columns or probabilities or functions or models):
         raise click.UsageError("give a policy: --policy-column, --policy-probabilities, --policy or --d3rlpy-model")
@@ -144,7 +144,9 @@ def evaluate(
             name: value for name, value in given.items() if value != getattr(MarginalProximalDR, name)
         }
         fitted = make_estimator(estimator, **settings).fit(source.data.without_oracle())
-        estimates = {name: _with_policy_warning(fitted.estimate(policy), policy) for name, policy in policies.items()}
+        estimates = {
+            name: _annotated(estimate_with(fitted, policy), estimator, policy) for name, policy in policies.items()
+        }
         contrast = {}
         first = next(iter(estimates.values()))
         if (estimator, first.reduction) == ("MarginalProximalDR", NoProxy()):
@@ -163,7 +165,9 @@ def evaluate(
         say(f"Wrote {report}")
 
 
-def _with_policy_warning(estimate: Estimate, policy: Policy) -> Estimate:
+def _annotated(estimate: Estimate, estimator: str, policy: Policy) -> Estimate:
+    if estimate.estimator == Estimate.estimator:
+        estimate = replace(estimate, estimator=estimator)
     if not isinstance(policy, ProposedPolicy) or policy.disagreement <= _MAX_DISAGREEMENT:
         return estimate
     message = (

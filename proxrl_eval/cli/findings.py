@@ -13,6 +13,7 @@ from proxrl_eval.page import Page, as_png
 from proxrl_eval.reductions import NoProxy, TwoViews
 
 Block = tuple[str, list[str], list[list[str]]]  # a title, a header and rows
+_MAX_LISTED = 60
 
 
 def _brief(estimate: Estimate) -> dict[str, Any]:
@@ -35,7 +36,11 @@ def reading(file: str, source: Source) -> Iterator[Block]:
     by_role: dict[str, list[str]] = {}
     for name, role in source.roles.items():
         by_role.setdefault(role, []).append(name)
-    yield "Columns", [], [[role, ", ".join(names)] for role, names in by_role.items()]
+    rows = [[role, ", ".join(names)] for role, names in by_role.items()]
+    if encoded := data.labels.observations:
+        more = f", and {len(encoded) - _MAX_LISTED:,} more" * (len(encoded) > _MAX_LISTED)
+        rows.append(["a policy sees", ", ".join(encoded[:_MAX_LISTED]) + more])
+    yield "Columns", [], rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,9 @@ class Findings:
     @property
     def assumption(self) -> str:
         reduction = next(iter(self.estimates.values())).reduction
-        if reduction is None or isinstance(reduction, NoProxy):
+        if reduction is None:
+            return "This estimator does not state its assumptions."
+        if isinstance(reduction, NoProxy):
             return (
                 "The observation holds everything that the logged actions were chosen on. No confounding was removed."
             )

@@ -63,4 +63,7 @@ def make_env(name: str, settings: Sequence[str]) -> Any:
             options[key] = ast.literal_eval(text)
         except (ValueError, SyntaxError):
             options[key] = text
-    return gym.make(checks.one_of("the environment", env_id, environment_ids()), **options)
+    try:
+        return gym.make(checks.one_of("the environment", env_id, environment_ids()), **options)
+    except TypeError as error:  # Gymnasium appends all the arguments to the cause
+        raise TypeError(f"{env_id}: {str(error).partition(' was raised from')[0]}") from error

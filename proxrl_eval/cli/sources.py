@@ -1,7 +1,7 @@
 """The log and the policies that `proxrl evaluate` is given."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from proxrl_envs import FrameStackPolicy, Trajectories, checks
 from proxrl_envs.arrays import Array
-from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.layout import Layout, find
 from proxrl_envs.policies import Policy
 from proxrl_envs.proposals import ProposedPolicy, answerable
 
@@ -34,12 +34,17 @@ class Source:
 
             table = read_table(path, layout, policy_columns)
             data = answerable(table.data) if policy_columns else table.data
-            dropped = ["The final observations were left out, for the policy columns do not cover them."]
-            return cls(data, table.roles, table.sheet.notes + dropped * (data is not table.data), table)
-        if layout != Layout() or policy_columns:
-            raise ValueError(f"options about columns apply to tables, and {file} is not one")
+            if data is not table.data:
+                table.sheet.notes.append("The final observations were left out, for no policy column covers them.")
+            return cls(data, table.roles, table.sheet.notes, table)
+        if layout != Layout(context=layout.context) or policy_columns:
+            raise ValueError(f"options about columns, other than --context, apply to tables, and {file} is not one")
         data = Trajectories.load(path) if path.is_file() else Trajectories.from_minari(file)
         names = data.labels.observations or [f"x{i}" for i in range(data.steps.n_columns)]
+        if layout.context:
+            wanted = names if "*" in layout.context else [find(name, names, "context") for name in layout.context]
+            context = tuple(sorted({*data.context, *map(names.index, wanted)}))
+            data = Trajectories.from_steps(replace(data.steps, context=context), data.labels)
         roles = {name: "context" if i in data.context else "observation" for i, name in enumerate(names)}
         if data.steps.private is not None:
             roles |= {f"private:{name}": "private" for name in data.labels.private or ["view"]}
@@ -60,6 +65,12 @@ class Source:
             named += [(name, ProposedPolicy.of(self.data, table)) for name, table in tables]
         loaded = [(name, self._function(name)) for name in functions] + [(name, _model(name)) for name in models]
         named += [(name, policy if frames == 1 else FrameStackPolicy(policy, frames)) for name, policy in loaded]
+        labels = self.data.labels.actions
+        if models and labels and labels != tuple(map(str, range(len(labels)))):
+            self.notes.append(
+                "A model's actions are taken as numbered above. If it was trained on another numbering, put its "
+                "numbers in the action column."
+            )
         if len(dict(named)) < len(named):
             raise ValueError("the same policy is given twice")
         return dict(named)

@@ -161,8 +161,9 @@ class Problem:
         steps = self.data.steps
         if not proxies.first_step and len(proxies.context) < steps.n_columns:
             raise ValueError(
-                f"{self.name} fits each step apart, so it needs proxies at the first step, and this log has no prior "
-                "step. Give it a prior step or a private view, or use MarginalProximalDR(), which pools the steps"
+                "fitting each step apart needs proxies at the first step, and this log has no prior step. Give it a "
+                "private view, or a prior step (in a table, a row_type of 'prior' on each episode's first row, which "
+                "then leaves the return); or use MarginalProximalDR(stationary=True), which pools the steps"
             )
         if self.horizon > steps.longest:
             raise ValueError(

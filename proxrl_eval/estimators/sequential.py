@@ -70,7 +70,19 @@ class ProximalDR(CrossFitOptions):
         first = self.solver if isinstance(self.solver, VMM) else self.solver.grid()[0][0]
         vmm = VMMStep.for_stages(cells, stages, first, bridges, self.seed)
         settings = {"bridges": type(bridges).__name__.lower(), "solver": type(self.solver).__name__, **asdict(first)}
-        return FittedSequential(self, problem, fold, canonical, vmm, settings, proxies.warnings)
+        warnings = proxies.warnings + _unresolved_by_critics(cells, first)
+        return FittedSequential(self, problem, fold, canonical, vmm, settings, warnings)
+
+
+def _unresolved_by_critics(cells: Cells, solver: VMM) -> tuple[Caveat, ...]:
+    """VMM's h holds the policy, which is not smooth, so no low-rank critic can check it."""
+    if (size := np.count_nonzero(cells.counts)) <= solver.n_critics:
+        return ()
+    message = (
+        f"The log has {size:,} distinct observations and actions (above VMM's {solver.n_critics} critics), so the "
+        "penalties shape the bridges, with a bias that the interval does not show. Compare with the default solver."
+    )
+    return (Caveat("penalty_bias", message),)
 
 
 @dataclass(frozen=True, eq=False)

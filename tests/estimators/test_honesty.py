@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from proxrl_envs import FrameStackPolicy, Trajectories, collect, target_policy
 from proxrl_eval import (
+    VMM,
     Estimate,
     Kernel,
     MarginalProximalDR,
@@ -52,6 +53,12 @@ def test_smoothing_warns_far_from_the_log_and_not_near_it(sepsis):
     fitted, model = MarginalProximalDR().fit(collect(sepsis, 10_000)), sepsis.unwrapped.task.model
     assert "smoothing_bias" in codes(fitted.estimate(always(6)))
     assert not fitted.estimate(lambda o: model.logging[model.observation.read(o)]).warnings
+
+
+def test_vmm_warns_when_its_critics_cannot_resolve_the_log(log, optim):
+    for critics in (4, 6):  # the log has three observations by two actions
+        result = ProximalDR(solver=VMM(n_critics=critics)).fit(log).estimate(optim)
+        assert ("penalty_bias" in codes(result)) == (critics < 6)
 
 
 def test_a_hidden_state_is_noticed_without_proxies(log, optim):

@@ -17,7 +17,7 @@ ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
 _IGNORE = "the ignore option (--ignore on the command line)"
 _MISSING_ADVICE = (
     "the value is missing. Set the missing option (--missing on the command line) to 'indicate', to fill and mark "
-    "such values, or to 'carry', to carry the last one forward first"
+    "such values, or, for context, to 'carry', to carry the last one forward first"
 )
 
 

@@ -42,7 +42,7 @@ class Layout:
         actions: Every action's label, when the log lacks some.
         missing: What to do with a missing observation value: `"refuse"`; `"indicate"`, which fills in the
             column's median and adds a column that marks it; or `"carry"`, which first carries the episode's last
-            value forward.
+            value forward, and suits only context.
         irregular_steps: Accept gaps between step numbers.
         encoding: Of a text file. Default: by its mark, else UTF-8, else Windows-1252.
         delimiter: Of a text file. Default: found from the header.
@@ -120,7 +120,7 @@ def find(wanted: str, names: Sequence[str], purpose: str) -> str:
         if matches := [name for name in names if folded(spelled(name)) == folded(wanted)]:
             return matches[0]
     listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-    option = f" Name it with the {purpose} option." * (purpose in REQUIRED)
+    option = f" Name it with the {purpose} option (--{purpose} on the command line)." * (purpose in REQUIRED)
     raise ValueError(
         f"there is no {purpose} column {wanted!r}.{checks.suggestion(wanted, names)}{option} The columns are {listed}"
     )

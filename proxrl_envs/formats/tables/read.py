@@ -1,5 +1,6 @@
 """A table into `Trajectories`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -58,24 +59,40 @@ class Table:
         return one_hot(action, len(known))
 
     def proposed_probabilities(self, wanted: Sequence[str]) -> Array:
-        """A column for each action: the one whose name ends in its label, or else in the actions' order."""
+        """A column for each action: the one whose name holds its label, or else in the actions' order."""
         sheet, known = self.sheet.take(self.rows), self.data.labels.actions
         names = [find(name, sheet.names, "policy") for name in wanted]
         if len(set(names)) != len(known):
             raise ValueError(
                 f"probabilities need a column for each of the {len(known)} actions ({', '.join(known[:30])})"
             )
-        endings = [
-            max((label for label in known if folded(name).endswith(folded(label))), key=len, default="")
-            for name in names
-        ]
-        if set(endings) == set(known):
-            names = [names[endings.index(label)] for label in known]
+        names = _in_action_order(names, known)
+        pairs = ", ".join(f"{name!r} for {label}" for name, label in zip(names, known, strict=True))
+        sheet.notes.append(f"Probabilities are read from {pairs}.")
         table = np.column_stack([values.numbers(sheet, name, np.array(True), "probability") for name in names])
         # Exports round, so thirds may come as 0.33.
         if (bad := (np.abs(table.sum(1) - 1) > 0.021) | (table < 0).any(1)).any():
             sheet.refuse(names[0], bad, f"the probabilities in {', '.join(names)} must be non-negative and sum to 1")
         return np.asarray(table / table.sum(1, keepdims=True))
+
+
+def _in_action_order(names: list[str], known: Sequence[str]) -> list[str]:
+    def labels(pattern: str) -> list[str]:
+        """The longest label that each name holds, or ""."""
+        patterns = {label: re.compile(pattern.format(re.escape(folded(label)))) for label in known}
+        return [max((k for k in known if patterns[k].search(folded(name))), key=len, default="") for name in names]
+
+    words = labels(r"(?<![^\W_]){}(?![^\W_])")
+    for found in (words, labels("{}$")):
+        if set(found) == set(known):
+            return [names[found.index(label)] for label in known]
+    for name, word, label in zip(names, words, known, strict=True):
+        if word not in ("", label):
+            raise ValueError(
+                f"probability column {name!r} names action {word}, but stands in the place of {label}. Put each "
+                f"action's label in its column's name, or give the columns in the order {', '.join(known[:30])}"
+            )
+    return names
 
 
 def _action_number(word: str, known: Sequence[str], decimal: str | None) -> int:
@@ -138,9 +155,7 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str]) -> Table:
     )
     names = (tuple(name for feature in features for name in feature.names) for features in (public, private))
     labels = Labels(next(names), next(names), tuple(action_names), tuple(episode_names))
-    kinds = {
-        f.column: f", {len(f.levels)} categories" if f.levels is not None else ", numeric" for f in public + private
-    }
+    kinds = {f.column: ", numeric" if f.levels is None else ", categorical" for f in public + private}
     return Table(
         Trajectories.from_steps(steps, labels),
         {name: role + kinds.get(name, "") for name, role in roles.items()},
@@ -187,4 +202,10 @@ def _features(
     public, private = ([f for f in features if (roles[f.column] == "private") == hidden] for hidden in (False, True))
     if not public:
         raise ValueError("no column is left as an observation")
+    carried = [repr(f.column) for f in public if f.missing is not None and roles[f.column] == "observation"]
+    if layout.missing == "carry" and carried and not private:
+        sheet.notes.append(
+            f"A carried value repeats its error, so the previous step is no valid proxy for {', '.join(carried)}, and "
+            "confounding may remain. Prefer the missing option's 'indicate' for columns that are not context."
+        )
     return public, private

@@ -1,8 +1,7 @@
-"""Reading a table on one core, beside pandas.read_csv. Usage: python benchmarks/reading.py [section ...]"""
+"""Reading a table, beside pandas.read_csv. Usage: python benchmarks/reading.py [section ...]"""
 
 import sys
 import tempfile
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -40,8 +39,8 @@ def against_pandas(path):
         ("semicolons, decimal commas", {}, {"sep": ";", "decimal": ","}),
     ):
         frame.assign(**changed).to_csv(path, index=False, **dialect)
-        ours = seconds(partial(Trajectories.from_table, path), repeats=2)
-        peer = seconds(partial(pd.read_csv, path, **dialect), repeats=2)
+        ours = seconds(partial(Trajectories.from_table, path))
+        peer = seconds(partial(pd.read_csv, path, **dialect))
         print(f"A million rows, {label:<28} {ours:5.2f} s   {ours / peer:4.1f} times read_csv's {peer:.2f} s")
 
 
@@ -53,15 +52,13 @@ def scaling(path):
         ("5,000 of 10 and one of 50,000", [10] * 5_000 + [50_000]),
     ):
         table(lengths).to_csv(path, index=False)
-        now = seconds(work, repeats=3), peak_bytes(work)[0]
+        now = seconds(work), peak_bytes(work)[0]
         first = first or now
         growth = f"x{now[0] / first[0]:.1f} time, x{now[1] / first[1]:.1f} memory"
         print(f"{label:<32} {now[0]:6.2f} s {now[1] / 1e6:6.0f} MB   {growth}")
 
 
 if __name__ == "__main__":
-    with suppress(KeyError):  # newer pandas parses on several cores; the comparison is on one
-        pd.set_option("mode.max_threads", 1)
     with tempfile.TemporaryDirectory() as folder:
         for section in sys.argv[1:] or ["against_pandas", "scaling"]:
             globals()[section](Path(folder) / "log.csv")

@@ -104,7 +104,7 @@ def scaling():
             def work(estimator=estimator, data=data, policy=policy):
                 return estimator.fit(data).estimate(policy)
 
-            now = seconds(work, repeats=3), peak_bytes(work)[0]
+            now = seconds(work, repeats=7), peak_bytes(work)[0]
             growth = f"x{now[0] / before[0]:.1f} time, x{now[1] / before[1]:.1f} memory" if before else ""
             label = f"{name}, {type(estimator).__name__}, {n:,} by {horizon}"
             print(f"{label:<48} {now[0]:6.2f} s {now[1] / 1e6:6.0f} MB   {growth}")

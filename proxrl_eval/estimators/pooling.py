@@ -34,8 +34,10 @@ def shifts(recursion: Recursion) -> dict[str, float]:
         past = np.where(step > 0, 1 + 2 * steps.actions[rows - 1] + earlier, 0)
         tests.append(("history_shift", distinct_tuples(past, actions).codes, every))
     found = {name: 0.0 for name, _, _ in tests}
+    training = np.repeat(recursion.fold != 0, steps.lengths)
     for solver, outcome, known in _outcomes(recursion, rng):
-        residuals = (known * _residuals(recursion, solver, outcome, known))[rows]
+        fitted = _bridge(solver, outcome * known * training)[recursion.transitions.of_step[rows]]
+        residuals = known[rows] * (outcome[rows] - fitted)
         for name, group, among in tests:
             kept = among & (known[rows] > 0)
             found[name] = max(found[name], _shift(residuals[kept], group[kept], float(outcome[rows].std())))
@@ -47,8 +49,8 @@ def _outcomes(recursion: Recursion, rng: np.random.Generator) -> Iterator[tuple[
     cells, parts = recursion.transitions.cells, recursion.folds[0].parts(0)
     rewards = cells.steps.rewards - cells.steps.rewards.mean()
     rewards /= rewards.std() or 1.0
-    yield parts[0].solver, rewards, np.ones(len(rewards))
-    yield parts[0].solver, rewards**2, np.ones(len(rewards))
+    for outcome in (rewards, rewards**2):
+        yield parts[0].solver, outcome, np.ones(len(rewards), bool)
     points = kernel.standardise(cells.values)
     if points.shape[1] > _NEXT_COLUMNS:
         points = points @ rng.standard_normal((points.shape[1], _NEXT_COLUMNS))
@@ -56,12 +58,11 @@ def _outcomes(recursion: Recursion, rng: np.random.Generator) -> Iterator[tuple[
         yield parts[-1].solver, np.append(column, 0)[cells.successor], cells.follow
 
 
-def _residuals(recursion: Recursion, solver: Solver, outcome: Array, known: Array) -> Array:
-    transitions = recursion.transitions
-    training = np.repeat(recursion.fold != 0, transitions.cells.steps.lengths)
-    sums = np.bincount(transitions.of_step, outcome * known * training, len(transitions.pair))
-    _, bridge = solver.values(sums, np.ones_like(recursion.supported, float))
-    return np.asarray(outcome - bridge.take(transitions.pair)[transitions.of_step])
+def _bridge(solver: Solver, outcome: Array) -> Array:
+    """The bridge of an outcome that is 0 off the training steps, at each transition."""
+    transitions = solver.transitions
+    sums = np.bincount(transitions.of_step, outcome, len(transitions.pair))
+    return solver.values(sums, np.ones_like(transitions.cells.counts))[1].take(transitions.pair)
 
 
 def _shift(residuals: Array, group: Array, scale: float) -> float:

@@ -66,9 +66,9 @@ def _finish(figure: Figure, title: str, rows: pd.DataFrame, styles: Styles) -> F
 
 def _view(rows: pd.DataFrame) -> tuple[float, float]:
     """A range that one erratic estimator cannot stretch."""
-    middles = rows.groupby(["estimator", "policy"]).estimate.median()
-    values = np.concatenate([middles, rows.truth, rows.logging_value])
-    margin = 0.3 * np.ptp(values) or 1.0
+    groups = rows.groupby(["estimator", "policy"]).estimate
+    values = np.concatenate([groups.median(), rows.truth, rows.logging_value])
+    margin = max(0.3 * np.ptp(values), groups.std().fillna(0).median()) or 1.0
     return values.min() - margin, values.max() + margin
 
 

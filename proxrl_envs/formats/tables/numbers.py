@@ -16,6 +16,7 @@ _WRITTEN = {
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", **dict.fromkeys("$€£¥")}
 )
+_SHAPE = str.maketrans("23456789", "1" * 8)  # of the digits, only a leading 0 matters to the form
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf, "infinity": math.inf}
 
 
@@ -41,5 +42,6 @@ def to_number(text: str, decimal: str) -> float | None:
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The marks that some text can only be read with."""
-    readings = ({mark for mark in ".," if _WRITTEN[mark].fullmatch(_bare(text)[0])} for text in set(texts))
+    shapes = {text.translate(_SHAPE) for text in texts}
+    readings = ({mark for mark in ".," if _WRITTEN[mark].fullmatch(_bare(shape)[0])} for shape in shapes)
     return {marks.pop() for marks in readings if len(marks) == 1}

@@ -13,18 +13,18 @@ import pandas as pd
 
 from proxrl_envs.arrays import Array
 
-_LONGEST_ID = 64  # bytes; longer ids are read as strings
+_WIDEST = 64  # bytes; wider cells are read as strings
 
 
-def parse(source: Path | bytes, options: dict[str, Any], as_text: Sequence[int], ids: dict[int, int]) -> Any:
-    """Columns `as_text` keep their spelling. `ids` gives the likely width of those that have many distinct values."""
+def parse(source: Path | bytes, options: dict[str, Any], as_text: dict[int, int]) -> Any:
+    """`as_text` gives the likely width of each column that keeps its spelling."""
     # Fixed-width bytes spare a Python string for each cell. A cell that fills its width may have been cut.
-    widths = {i: 8 * (width // 8 + 1) for i, width in ids.items() if width < _LONGEST_ID}
+    widths = {i: 8 * (width // 8 + 1) for i, width in as_text.items() if width < _WIDEST}
     frame = _read_csv(source, options, dict.fromkeys(as_text, "str") | {i: f"S{n}" for i, n in widths.items()})
     for i, width in widths.items():
         cells = np.ascontiguousarray(frame[i].to_numpy(), f"S{width}")
         if cells.view(np.uint8)[width - 1 :: width].any():
-            return parse(source, options, as_text, {})
+            return parse(source, options, as_text | {i: _WIDEST})
         frame[i] = _categories(cells)
     return frame
 

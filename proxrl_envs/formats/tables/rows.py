@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from proxrl_envs.arrays import Array
 from proxrl_envs.formats.tables import values
@@ -31,13 +32,13 @@ def without_margins(sheet: Sheet, column: dict[str, str]) -> Sheet:
     """Without units under the header, or totals and footnotes under the last step."""
 
     def is_remark(position: int) -> bool:
-        cells = sheet.frame.iloc[position][[column[role] for role in REQUIRED]]
-        episode, step, action, reward = (values.as_text(cell) for cell in cells.astype(object).fillna(""))
+        cells = [sheet.frame[column[role]].iloc[position] for role in REQUIRED]
+        episode, step, action, reward = ("" if pd.isna(cell) is True else values.as_text(cell) for cell in cells)
         if _DIGIT.search(step) or (action and _DIGIT.search(reward)):
             return False
         # A row that may belong to an episode is a damaged step, to be refused later.
         like_id = _DIGIT.search(episode) and " " not in episode
-        return not episode or not (like_id or (sheet.frame[column["episode"]] == cells.iloc[0]).sum() > 1)
+        return not episode or not (like_id or (sheet.frame[column["episode"]] == cells[0]).sum() > 1)
 
     size = len(sheet.frame)
     start = next((i for i in range(min(_MARGIN + 1, size)) if not is_remark(i)), 0)

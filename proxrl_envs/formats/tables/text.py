@@ -41,7 +41,11 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str], path: Path 
     lines = _line_breaks(content) + (not content.endswith(b"\n")) - position - 1
     check_size(lines, len(header))
     spelled = {folded(name) for name in (layout.episode, layout.action, *layout.categorical, *labels)}
-    as_text = [i for i, name in enumerate(header) if folded(name) in spelled]
+    as_text = {
+        i: max((len(row[i].encode()) for row in rows[position + 1 :] if i < len(row)), default=0)
+        for i, name in enumerate(header)
+        if folded(name) in spelled
+    }
     cells = [cell.strip() for row in rows[position + 1 :] for i, cell in enumerate(row) if i not in as_text]
     decimal = layout.decimal or _decimal(cells, delimiter)
     options = {
@@ -53,13 +57,8 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str], path: Path 
         "skipinitialspace": delimiter != " "
         and (f"{delimiter} " in sample or (b'"' in content and f'{delimiter} "'.encode() in content)),
     }
-    ids = {
-        i: max((len(row[i].encode()) for row in rows[position + 1 :] if i < len(row)), default=0)
-        for i in as_text
-        if folded(header[i]) == folded(layout.episode)
-    }
     # pandas reads a file on several cores, and bytes on one.
-    frame = parse(path if path and content is original else content, options, as_text, ids)
+    frame = parse(path if path and content is original else content, options, as_text)
     frame.index += position + 2
     if len(frame) < lines:
         check_quotes(frame, header, delimiter)

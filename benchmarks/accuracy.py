@@ -122,7 +122,7 @@ def sepsis():
 
 def sepsis_vmm():
     run([Task(SEPSIS, policies=["mdp-greedy"], runs=16)], ["VMM", "MedianVMM"], per_step=True)
-    run([Task(SEPSIS, policies=["mdp-greedy"], runs=5)], ["NeuralVMM"], per_step=True)
+    run([Task(SEPSIS, policies=["mdp-greedy"], runs=16)], ["NeuralVMM"], per_step=True)
 
 
 def sepsis_two_view():

@@ -27,6 +27,8 @@ def plot_diagnostics(estimate: Estimate) -> Figure:
     _running(running, estimate)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
+    for axes in (values, running):
+        axes.locator_params("x", nbins=5)
     return figure
 
 
@@ -55,7 +57,7 @@ def _proxies(axes: Any, found: Diagnostics | None) -> None:
     shown = found.canonical_correlations[:10]
     axes.bar([str(i + 1) for i in range(len(shown))], shown, color=BLUE, width=0.6)
     axes.axhline(found.noise_correlation, color=ORANGE, linestyle="--", label="noise alone")
-    axes.set(xlabel="direction", ylabel="canonical correlation", ylim=(0, 1.15))
+    axes.set(xlabel="direction", ylabel="canonical correlation", xlim=(-0.6, max(len(shown), 3) - 0.4), ylim=(0, 1.15))
     axes.legend(frameon=False, loc="upper right")
     return None
 

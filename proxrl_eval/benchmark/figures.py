@@ -1,6 +1,7 @@
 """A benchmark's pictures."""
 
 import itertools
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -114,20 +115,18 @@ def _panels(rows: pd.DataFrame, draw: Any, styles: Styles) -> Figure:
     figure = Figure(figsize=(max(3.9 * columns, 6), 3.4 * height + 0.9), layout="constrained")
     for number, (task, part) in enumerate(tasks, 1):
         axes = figure.add_subplot(height, columns, number)
-        axes.set_title(task, size=9, parse_math=False)
+        axes.set_title(textwrap.fill(task, 40), size=9, parse_math=False)
         draw(axes, part, styles)
     return figure
 
 
 def _against_truth(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
     rows = rows[rows.n_episodes == rows.n_episodes.max()]
-    view, names = _view(rows), list(rows.estimator.unique())
+    view = _view(rows)
     for place, (name, runs) in enumerate(rows.groupby("estimator", sort=False)):
-        # A small sideways shift keeps estimators from hiding each other.
-        shift = 0.012 * (view[1] - view[0]) * (place - (len(names) - 1) / 2)
-        axes.plot(runs.truth + shift, runs.estimate, linestyle="", alpha=0.35, **styles[name])
+        axes.plot(runs.truth, runs.estimate, linestyle="", alpha=0.45, zorder=3 - place / 100, **styles[name])
     axes.axline((view[0], view[0]), slope=1, color="black", linestyle="--", linewidth=1)
-    axes.set(xlim=view, ylim=view, xlabel="true value (estimators set a little apart)", ylabel="estimate")
+    axes.set(xlim=view, ylim=view, xlabel="true value", ylabel="estimate")
 
 
 def _coverage(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:

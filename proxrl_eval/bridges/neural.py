@@ -1,5 +1,6 @@
 """The paper's bilinear network. This module imports torch, and is itself imported only on use."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,16 +32,24 @@ class Networks:
         optimiser: Any = torch.optim.LBFGS(weights, max_iter=self.iterations, line_search_fn="strong_wolfe")
         scale = float(target @ target) or 1.0
 
+        best: list[Any] = [np.inf, layers]
+
         def loss() -> Any:
             optimiser.zero_grad()
             values = self._forward(layers, seen)
             total: Any = ((matrix @ values - target).square().sum() + penalty @ values.square()) / scale
+            if not total.isfinite():
+                raise FloatingPointError
+            if total.item() < best[0]:
+                best[:] = total.item(), [(w.detach().clone(), b.detach().clone()) for w, b in layers]
             total.backward()
             return total
 
-        optimiser.step(loss)
+        # On a flat stretch the line search can leap beyond float32's range; the best point before it stands.
+        with suppress(FloatingPointError):
+            optimiser.step(loss)
         with torch.no_grad():
-            return np.asarray(self._forward(layers, points).numpy(), np.float64)
+            return np.asarray(self._forward(best[1], points).numpy(), np.float64)
 
     def _initial_layers(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
         # torch.nn layers would draw from the global generator, and so change a training run.

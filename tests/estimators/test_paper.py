@@ -141,3 +141,12 @@ def test_two_views_serve_where_the_previous_step_says_nothing(estimator):
     data = collect(env, 20_000)
     assert_near(estimator().fit(data).estimate(soft), policy_value(env, soft))
     assert "weak_proxies" in codes(estimator(reduction=PreviousStep()).fit(data).estimate(soft))
+
+
+def test_a_network_whose_loss_overflows_stays_finite():
+    pytest.importorskip("torch")
+    from proxrl_eval.bridges.hypotheses import Quadratic
+    from proxrl_eval.bridges.neural import Networks
+
+    objective = Quadratic(np.arange(3), 1e30 * np.eye(3), np.ones(3), np.ones(3))
+    assert np.isfinite(Networks(np.eye(3), 2, 20, 0).minimise(objective)).all()

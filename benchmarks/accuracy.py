@@ -73,6 +73,10 @@ def two_views():
 
     proxrl_envs.register("Uniform-v0", memoryless)
     run([Task("Uniform-v0", sizes=[20_000], runs=100)], ["MarginalProximalDR", "ProximalDR"])
+    env = gym.make("Uniform-v0")
+    for name in proxrl_envs.policy_names(env):
+        variance = audit(env, target_policy(env, name)).variances["ProximalDR"]
+        print(f"{name}: with exact bridges, psi_DR has standard deviation {np.sqrt(variance / 20_000):.3f}")
 
 
 def weak_logs():

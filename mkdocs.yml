@@ -1,5 +1,6 @@
 site_name: ProxRL
 theme: readthedocs
+extra_css: [style.css]
 nav:
   - Getting started: index.md
   - Scoring in d3rlpy: d3rlpy.md
@@ -21,7 +22,8 @@ plugins:
         python:
           options:
             show_source: false
-            show_if_no_docstring: true
+            merge_init_into_class: true
+            show_labels: false
             filters: ["!^_"]
             heading_level: 3
             show_root_toc_entry: false

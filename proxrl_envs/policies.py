@@ -63,7 +63,8 @@ class HistoryPolicy(Protocol):
     """A policy that reads the step or the past."""
 
     @property
-    def reads(self) -> Reads: ...
+    def reads(self) -> Reads:
+        """What `act` is to be shown."""
 
     def act(self, history: History) -> ArrayLike:
         """Actions `(m,)` or probabilities `(m, n_actions)`."""

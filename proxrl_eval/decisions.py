@@ -46,6 +46,7 @@ class Ranking:
 
     @property
     def best(self) -> str:
+        """The name of the policy with the highest estimate."""
         return self.places[0].name
 
     def __str__(self) -> str:

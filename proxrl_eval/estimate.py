@@ -57,10 +57,12 @@ class Estimate:
 
     @property
     def value(self) -> float:
+        """The estimated return: the mean score."""
         return float(self.scores.mean())
 
     @property
     def stderr(self) -> float:
+        """The standard error of `value`."""
         return float(self.scores.std(ddof=1)) / math.sqrt(len(self.scores))
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:

@@ -13,8 +13,8 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2430; max-width: 84rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dbe0 }
 div { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; margin: .6rem 0 }
-th, td { padding: .2rem .7rem; text-align: left; vertical-align: top }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13px; margin: .6rem 0 }
+th, td { padding: .2rem .5rem; text-align: left; vertical-align: top }
 td:not(:last-child) { white-space: nowrap }
 tr:nth-child(even) { background: #f4f5f7 }
 img { max-width: 100% }

@@ -49,7 +49,8 @@ class Reduction(Protocol):
     def allows(self) -> Reads:
         """The most that a policy may read while these proxies stay valid."""
 
-    def proxies(self, data: Trajectories) -> Proxies: ...
+    def proxies(self, data: Trajectories) -> Proxies:
+        """Z and X for each step of the log."""
 
 
 @dataclass(frozen=True)

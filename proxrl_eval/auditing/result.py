@@ -48,6 +48,7 @@ class Audit:
 
     @property
     def verdict(self) -> str:
+        """The finding, in words."""
         if self.identified is None:
             return "not known"
         if not self.independent:

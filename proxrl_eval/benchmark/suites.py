@@ -106,3 +106,4 @@ SUITES: dict[str, Sequence[Task]] = {
         ),
     ],
 }
+"""The tasks of each named suite."""

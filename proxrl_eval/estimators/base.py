@@ -28,9 +28,10 @@ class Fitted(Protocol):
 
 
 class Estimator(Protocol):
-    """`fit` does all the work that does not depend on the policy; what it returns has `estimate(policy)`."""
+    """What the evaluator, the benchmark and the command take."""
 
-    def fit(self, data: Trajectories) -> Fitted: ...
+    def fit(self, data: Trajectories) -> Fitted:
+        """Do all the work that does not depend on the policy. What it returns has `estimate(policy)`."""
 
 
 @dataclass(frozen=True, kw_only=True)

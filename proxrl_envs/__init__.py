@@ -1,8 +1,8 @@
 """Confounded POMDPs as Gymnasium environments, a logger, and exact policy values."""
 
 from proxrl_envs.algorithms import AlgorithmPolicy, TransformerPolicy
-from proxrl_envs.collect import collect
 from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.logger import collect
 from proxrl_envs.policies import FrameStackPolicy, History, HistoryPolicy, Reads
 from proxrl_envs.pomdp import POMDP
 from proxrl_envs.registry import environment_ids, policy_names, register, target_policy

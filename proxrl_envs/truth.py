@@ -8,7 +8,7 @@ from scipy import sparse
 
 from proxrl_envs import checks
 from proxrl_envs.arrays import Array, distinct_rows, distinct_tuples
-from proxrl_envs.collect import collect
+from proxrl_envs.logger import collect
 from proxrl_envs.policies import Policy, Target
 from proxrl_envs.task import Task
 

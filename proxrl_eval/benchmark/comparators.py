@@ -1,4 +1,4 @@
-"""Estimators to compare against, and the names by which a suite lists estimators."""
+"""Estimators to compare against."""
 
 import contextlib
 import importlib
@@ -157,7 +157,7 @@ class FQE(Options):
                 model = self._train(buffer, probabilities)
             values = [model.predict_value(starts, np.full(len(starts), action)) for action in range(data.n_actions)]
             scores = (np.column_stack(values) * probabilities(starts)).sum(1)
-            return Estimate(scores, (), "FQE", None, self.gamma, problem.horizon, logged=problem.logged)
+            return Estimate(scores, (), "FQE", NoProxy(), self.gamma, problem.horizon, logged=problem.logged)
 
         return _Fitted(estimate)
 

@@ -1,6 +1,7 @@
 """d3rlpy buffers and Minari datasets."""
 
 import json
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 from proxrl_envs import Trajectories, collect
 from proxrl_eval import ProximalEvaluator
 from tests.helpers import assert_near, assert_same_log, changed, without_prior
+
+STORED = Path(__file__).parent / "data"
 
 
 def test_d3rlpy_keeps_all_but_the_prior_step_and_final_observation(d3rlpy, log, optim):
@@ -68,3 +71,9 @@ def test_a_foreign_minari_dataset_is_aligned(minari):
     paid = np.array([[3, 0], [1, -2], [8, -2]])[data.observations[:, :3].argmax(2), data.actions]
     np.testing.assert_array_equal(data.rewards, paid)
     assert data.prior_actions is not None
+
+
+def test_a_minari_dataset_of_version_1_opens(minari):
+    stored, back = Trajectories.load(STORED / "format_v1.npz")[:2], Trajectories.from_minari(STORED / "minari_v1")
+    assert_same_log(back, stored)
+    assert (back.labels, back.oracle.states.tolist()) == (stored.labels, stored.oracle.states.tolist())

@@ -81,6 +81,11 @@ def one_hot(codes: Array, size: int) -> Array:
     return np.asarray(codes[..., None] == np.arange(size), np.float64)
 
 
+def group_sums(group: Array, table: Array) -> Array:
+    """The sums of a table's rows, with a row for each group."""
+    return np.column_stack([np.bincount(group, column) for column in table.T])
+
+
 def read_only(array: Array) -> Array:
     """A view that cannot be written through."""
     view = array.view()

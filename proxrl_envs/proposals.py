@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proxrl_envs.arrays import Array, distinct_rows
+from proxrl_envs.arrays import Array, distinct_rows, group_sums
 from proxrl_envs.trajectories import Trajectories
 
 
@@ -23,9 +23,7 @@ class ProposedPolicy:
     @classmethod
     def of(cls, data: Trajectories, probabilities: Array) -> "ProposedPolicy":
         codes, first = distinct_rows(data.steps.observations)
-        table = (
-            np.column_stack([np.bincount(codes, column) for column in probabilities.T]) / np.bincount(codes)[:, None]
-        )
+        table = group_sums(codes, probabilities) / np.bincount(codes)[:, None]
         return cls(data.steps.observations[first], table, float(np.abs(table[codes] - probabilities).sum(1).mean() / 2))
 
     def __call__(self, observations: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxrl_eval.estimate import Estimate
+from proxrl_eval.estimate import Estimate, normal_quantile
 from proxrl_eval.report import with_interval
 
 
@@ -64,7 +64,7 @@ def rank(estimates: Mapping[str, Estimate], level: float = 0.95) -> Ranking:
     if not isinstance(estimates, Mapping) or not estimates:
         raise ValueError("rank takes a dict from names to estimates, with at least one entry")
     ordered = sorted(estimates.items(), key=lambda item: -item[1].value)
-    ordered[0][1].interval(level)  # refuses a bad level before it is adjusted
+    normal_quantile(level)  # refuses a bad level before it is adjusted
     each = 1 - (1 - level) / max(len(ordered) - 1, 1)
     gaps = [compare(estimate, ordered[0][1]) for _, estimate in ordered]
     return Ranking(

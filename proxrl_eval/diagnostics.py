@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from proxrl_envs.arrays import Array
+from proxrl_envs.arrays import Array, group_sums
 from proxrl_eval.bridges.correction import Strength
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.cells import Cells
@@ -68,7 +68,7 @@ class Diagnostics:
 
 def supported(cells: Cells, region: Array) -> Array:
     """Whether the log shows each action often enough around each cell, shape `(n_cells, n_actions)`."""
-    counts = np.column_stack([np.bincount(region, column) for column in cells.counts.T])
+    counts = group_sums(region, cells.counts)
     enough = np.maximum(_MIN_STEPS, _MIN_PROPENSITY * counts.sum(1, keepdims=True))
     return np.asarray(counts >= enough)[region]
 

@@ -28,11 +28,12 @@ def to_minari(data: Trajectories, dataset_id: str) -> Any:
     if dataset_id in minari.list_local_datasets():
         raise ValueError(f"a Minari dataset {dataset_id!r} exists already; delete it, or choose another id")
     ends = steps.offsets[1:]
+    cuts = offsets_of(steps.lengths + 1)[1:-1]  # between episodes that have one more entry each
 
     def closed(values: Array, final: Array | None) -> list[Array]:
         """By episode, with an entry after the last step; where the log has none, the last is repeated."""
         whole = np.insert(values, ends, values[steps.last] if final is None else final, axis=0)
-        return np.split(whole, (ends + np.arange(1, len(ends) + 1))[:-1])
+        return np.split(whole, cuts)
 
     infos = {}
     if data.oracle:
@@ -45,7 +46,7 @@ def to_minari(data: Trajectories, dataset_id: str) -> Any:
     for key, name in _PRIOR.items():
         if (prior := getattr(steps, f"prior_{name}")) is not None:
             whole = np.insert(getattr(steps, name), steps.first, prior, axis=0)
-            infos[key] = np.split(whole, (ends + np.arange(1, len(ends) + 1))[:-1])
+            infos[key] = np.split(whole, cuts)
     terminated = np.ones(len(data), bool) if steps.terminated is None else steps.terminated
     buffers = []
     for i, observations in enumerate(closed(steps.observations, steps.final_observations)):

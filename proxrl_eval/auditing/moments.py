@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxrl_envs.arrays import Array, distinct, distinct_tuples
+from proxrl_envs.arrays import Array, distinct, distinct_tuples, group_sums
 from proxrl_eval.auditing.graph import Graph
 from proxrl_eval.bridges.correction import Correction, Instruments
 from proxrl_eval.bridges.proxies import ProxyBasis, Side
@@ -58,7 +58,7 @@ class Moments:
 
     def by_cell(self, values: Array) -> Array:
         """Sums over the nodes of each cell, handed back to those nodes."""
-        return np.column_stack([np.bincount(self._cell, column)[self._cell] for column in values.T])
+        return np.asarray(group_sums(self._cell, values)[self._cell])
 
     def cell_mean(self, sums: Array, mass: Array) -> Array:
         total = self.by_cell(mass)

@@ -1,10 +1,7 @@
 """Estimators by name."""
 
-import importlib
-import sys
 from collections.abc import Callable
-from functools import partial, reduce
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from proxrl_envs import checks
@@ -17,6 +14,7 @@ from proxrl_eval.estimators.base import Estimator, Fitted
 from proxrl_eval.estimators.baselines import MeanReward, TabularMDP, TimeIndependentSampling
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.sequential import ProximalDR
+from proxrl_eval.imports import import_object
 
 ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "MarginalProximalDR": MarginalProximalDR,
@@ -32,19 +30,6 @@ ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "FQE": FQE,
     "StateOracle": StateOracle,
 }
-
-
-def import_object(path: str) -> Any:
-    """The object that `module:name` names. The module may lie in the working folder."""
-    module, _, name = path.partition(":")
-    if not module or not name:
-        raise ValueError(f"{path!r} must have the form module:name")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        return reduce(getattr, name.split("."), importlib.import_module(module))
-    except (ModuleNotFoundError, AttributeError) as error:
-        raise ValueError(f"cannot load {path!r}: {error}") from error
 
 
 def make_estimator(name: str, **options: Any) -> Estimator:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs import Steps, Trajectories, checks
-from proxrl_envs.arrays import Array, as_columns, distinct, one_hot
+from proxrl_envs.arrays import Array, as_columns, distinct, group_sums, one_hot
 from proxrl_envs.policies import Policy, Target
 from proxrl_envs.proposals import ProposedPolicy
 from proxrl_envs.sampling import draw_actions
@@ -77,7 +77,7 @@ class PerDecisionIS(Options):
         cells = Cells.of(data.steps, proxies)
         stages, region = stages_of(cells, problem.horizon), Basis.of(cells, None, len(cells.cell), self.seed).region
         # A cell's own frequencies, with one imaginary step from those of its neighbourhood.
-        nearby = np.column_stack([np.bincount(region, column) for column in cells.counts.T])[region] + 1e-9
+        nearby = group_sums(region, cells.counts)[region] + 1e-9
         counts = cells.counts + nearby / nearby.sum(1, keepdims=True)
         propensity = (counts / counts.sum(1, keepdims=True)).take(cells.pair)
 

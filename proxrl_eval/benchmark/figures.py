@@ -11,12 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
-from proxrl_eval.benchmark.summary import covers, summarise
+from proxrl_eval.benchmark.summary import MAX_POLICIES, covers, summarise
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#7f7f7f", "#56B4E9", "#8c564b", "#332288"]
 _MARKERS = "osD^vPX<>*"
 _USUAL = ["MarginalProximalDR", "ProximalDR", "VMM", "TimeIndependentSampling", "TabularMDP", "MeanReward"]
-_MAX_POLICIES = 6
 Styles = dict[str, dict[str, Any]]
 
 
@@ -31,7 +30,7 @@ def figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     """Each picture with a name for its file."""
     styles, rows = _styles(list(rows.estimator.unique())), rows.dropna(subset="estimate")
     for number, (task, part) in enumerate(rows.groupby("task", sort=False), 1):
-        if part.n_episodes.nunique() > 1 and part.policy.nunique() <= _MAX_POLICIES:
+        if part.n_episodes.nunique() > 1 and part.policy.nunique() <= MAX_POLICIES:
             yield f"sample-size-{number}", _finish(_against_size(part, styles), task, part, styles)
     if len(rows):
         yield (
@@ -81,21 +80,14 @@ def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
     ):
         view = _view(part)
         for name, runs in part.groupby("estimator", sort=False):
-            spread, errors = (
-                runs.groupby("n_episodes").estimate.agg(["mean", "std"]),
-                summarise(runs).sort_values("n_episodes"),
-            )
-            for axes, middle, margin in (
-                (top, spread["mean"], spread["std"]),
-                (bottom, errors.rmse, 1.96 * errors.rmse_se),
-            ):
-                if axes is top and margin.min() > view[1] - view[0]:
-                    continue  # it would paint over the panel, and its error shows below
-                low = middle - margin if axes is top else np.maximum(middle - margin, middle / 3)
-                axes.plot(spread.index, middle, **styles[name])
-                axes.fill_between(
-                    spread.index, low, middle + margin, color=styles[name]["color"], alpha=0.1, linewidth=0
-                )
+            by_size = runs.groupby("n_episodes").estimate
+            mean, spread = by_size.mean(), by_size.std()
+            erratic = spread.min() > view[1] - view[0]  # it would paint over the panel, and its error shows below
+            if not erratic:
+                _line_with_band(top, mean, mean - spread, mean + spread, styles[name])
+            errors = summarise(runs).set_index("n_episodes").sort_index()
+            rmse, margin = errors.rmse, 1.96 * errors.rmse_se
+            _line_with_band(bottom, rmse, np.maximum(rmse - margin, rmse / 3), rmse + margin, styles[name])
         top.axhline(part.truth.iloc[0], color="black", linestyle="--", linewidth=1, zorder=3)
         top.set(xscale="log", ylim=view, ylabel="estimate ± 1 sd (dashed: truth)")
         top.set_title(policy, parse_math=False)
@@ -106,6 +98,11 @@ def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
         bottom.yaxis.set_major_formatter("{x:g}")
         bottom.yaxis.set_minor_formatter(_PlainTicks())
     return figure
+
+
+def _line_with_band(axes: Any, middle: pd.Series, low: pd.Series, high: pd.Series, style: dict[str, Any]) -> None:
+    axes.plot(middle.index, middle, **style)
+    axes.fill_between(middle.index, low, high, color=style["color"], alpha=0.1, linewidth=0)
 
 
 def _panels(rows: pd.DataFrame, draw: Any, styles: Styles) -> Figure:

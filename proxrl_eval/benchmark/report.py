@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from proxrl_envs.files import atomic_write
-from proxrl_eval.benchmark.summary import summarise, summarise_selection
+from proxrl_eval.benchmark.summary import MAX_POLICIES, summarise, summarise_selection
 from proxrl_eval.page import Page, as_png
-
-_MAX_POLICIES = 6
 
 
 class Table(NamedTuple):
@@ -37,7 +35,7 @@ def tables(rows: pd.DataFrame, brief: bool) -> Iterator[Table]:
         largest = part.n_episodes.max()
         title, sizes = (f"{task}, {largest:,} episodes", []) if brief else (task, ["n_episodes"])
         part = part[part.n_episodes == largest] if brief else part
-        many = part.policy.nunique() > _MAX_POLICIES
+        many = part.policy.nunique() > MAX_POLICIES
         accuracy = summarise(part.assign(policy="(all)") if many else part).sort_values(
             [*sizes, "policy"], kind="stable"
         )

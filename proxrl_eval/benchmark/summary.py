@@ -5,6 +5,7 @@ import pandas as pd
 
 from proxrl_envs import checks
 
+MAX_POLICIES = 6  # a task with more is shown as a whole, not policy by policy
 _GROUP = ["task", "n_episodes", "estimator"]
 
 

@@ -56,7 +56,7 @@ class Basis:
             size = min(int(visits.sum()) // (100 * cells.steps.n_actions), 64)
             region = kernel.clusters(points / np.array(chosen["bandwidth"]), visits, size, rng)
             settings = {"bridges": "kernel", **chosen}
-        proxies = ProxyBasis.of(cells, visits, bridges, sample_size, rng) if cells.has_proxies else None
+        proxies = ProxyBasis.of(cells, bridges, sample_size, rng) if cells.has_proxies else None
         if proxies:
             settings |= {
                 "proxy_features": (proxies.action_proxy.size, proxies.outcome_proxy.size),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.cluster import vq
 
-from proxrl_envs.arrays import Array
+from proxrl_envs.arrays import Array, group_sums
 
 _CHUNK, _SAMPLE = 512, 4096
 
@@ -94,6 +94,6 @@ def clusters(points: Array, counts: Array, size: int, rng: np.random.Generator) 
 def within_share(points: Array, counts: Array, cluster: Array) -> float:
     """The share of the points' variance that their clusters leave unexplained."""
     centred = points - np.average(points, 0, counts)
-    sums = np.array([np.bincount(cluster, counts * column) for column in centred.T])
+    sums = group_sums(cluster, counts[:, None] * centred).T
     between = (sums**2 / np.maximum(np.bincount(cluster, counts), 1)).sum()
     return float(1 - between / ((counts @ centred**2).sum() or 1.0))

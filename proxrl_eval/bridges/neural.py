@@ -31,17 +31,17 @@ class Networks:
         weights = [tensor for layer in layers for tensor in layer]
         optimiser: Any = torch.optim.LBFGS(weights, max_iter=self.iterations, line_search_fn="strong_wolfe")
         scale = float(target @ target) or 1.0
-
-        best: list[Any] = [np.inf, layers]
+        lowest, best = np.inf, layers
 
         def loss() -> Any:
+            nonlocal lowest, best
             optimiser.zero_grad()
             values = self._forward(layers, seen)
             total: Any = ((matrix @ values - target).square().sum() + penalty @ values.square()) / scale
             if not total.isfinite():
                 raise FloatingPointError
-            if total.item() < best[0]:
-                best[:] = total.item(), [(w.detach().clone(), b.detach().clone()) for w, b in layers]
+            if total.item() < lowest:
+                lowest, best = total.item(), [(w.detach().clone(), b.detach().clone()) for w, b in layers]
             total.backward()
             return total
 
@@ -49,7 +49,7 @@ class Networks:
         with suppress(FloatingPointError):
             optimiser.step(loss)
         with torch.no_grad():
-            return np.asarray(self._forward(best[1], points).numpy(), np.float64)
+            return np.asarray(self._forward(best, points).numpy(), np.float64)
 
     def _initial_layers(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
         # torch.nn layers would draw from the global generator, and so change a training run.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxrl_envs.arrays import Array, distinct_rows, one_hot
+from proxrl_envs.arrays import Array, distinct_rows, group_sums, one_hot
 from proxrl_envs.steps import Steps
 from proxrl_eval.bridges import kernel
 from proxrl_eval.bridges.classes import Kernel, Tabular
@@ -58,12 +58,7 @@ class ProxyBasis:
 
     @classmethod
     def of(
-        cls,
-        cells: Cells,
-        visits: Array,
-        settings: Tabular | Kernel | None,
-        sample_size: int,
-        rng: np.random.Generator,
+        cls, cells: Cells, settings: Tabular | Kernel | None, sample_size: int, rng: np.random.Generator
     ) -> "ProxyBasis":
         """`sample_size` is the number of steps that one solve will see."""
         n_actions = cells.steps.n_actions
@@ -77,7 +72,7 @@ class ProxyBasis:
         blur, room = 0.0, int(per_action / (5 * (outcome.size + action.size)))
         if len(first) > max(room, 8) and not isinstance(settings, Tabular):
             # Too thin to solve one by one. The regression still tells them apart; only its correction is shared.
-            points, counts = kernel.standardise(contexts[first]), np.bincount(group, visits)
+            points, counts = kernel.standardise(contexts[first]), np.bincount(group, cells.counts.sum(1))
             cluster = kernel.clusters(points, counts, min(max(room // 16, 4), 32), rng)
             group, blur = cluster[group], kernel.within_share(points, counts, cluster)
         n_groups = int(group.max()) + 1
@@ -93,8 +88,7 @@ class ProxyBasis:
 
     def by_block(self, table: Array) -> Array:
         """Sums of a table over (cell, action), by block."""
-        blocks = self.group[:, None] * self.n_actions + np.arange(self.n_actions)
-        return np.bincount(blocks.ravel(), table.ravel())
+        return group_sums(self.group, table).ravel()
 
 
 def _side(

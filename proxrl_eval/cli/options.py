@@ -1,16 +1,14 @@
 """Arguments that several commands share."""
 
 import ast
-import importlib
-import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import click
 import gymnasium as gym
 
 from proxrl_envs import checks, environment_ids
+from proxrl_eval.imports import import_module
 from proxrl_eval.reductions import NoProxy, PreviousStep, PriorObservation, Reduction, TwoViews
 
 REDUCTIONS: dict[str, Reduction] = {
@@ -50,8 +48,7 @@ def make_env(name: str, settings: Sequence[str]) -> Any:
     """An environment by its id, its short name, or `module:id` for one that a module registers."""
     module, _, name = name.rpartition(":")
     if module:
-        sys.path.append(str(Path.cwd()))
-        importlib.import_module(module)
+        import_module(module)
     short = {env_id.split("/")[-1].rsplit("-v", 1)[0].lower(): env_id for env_id in environment_ids()}
     env_id = short.get(name.lower().removesuffix("-v0"), name)
     options = {}

@@ -12,6 +12,7 @@ from proxrl_envs.arrays import Array
 from proxrl_envs.formats.tables.layout import Layout, find
 from proxrl_envs.policies import Policy
 from proxrl_envs.proposals import ProposedPolicy, answerable
+from proxrl_eval.imports import import_object
 
 if TYPE_CHECKING:
     from proxrl_envs.formats.tables.read import Table
@@ -76,8 +77,6 @@ class Source:
         return dict(named)
 
     def _function(self, name: str) -> Policy:
-        from proxrl_eval.benchmark.catalogue import import_object
-
         policy = import_object(name)
         return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
 

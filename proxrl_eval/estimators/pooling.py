@@ -37,10 +37,11 @@ def shifts(recursion: Recursion) -> dict[str, float]:
     training = np.repeat(recursion.fold != 0, steps.lengths)
     for solver, outcome, known in _outcomes(recursion, rng):
         fitted = _bridge(solver, outcome * known * training)[recursion.transitions.of_step[rows]]
-        residuals = known[rows] * (outcome[rows] - fitted)
+        outcome, known = outcome[rows], known[rows]
+        residuals, scale = known * (outcome - fitted), float(outcome.std())
         for name, group, among in tests:
-            kept = among & (known[rows] > 0)
-            found[name] = max(found[name], _shift(residuals[kept], group[kept], float(outcome[rows].std())))
+            kept = among & (known > 0)
+            found[name] = max(found[name], _shift(residuals[kept], group[kept], scale))
     return found
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,10 @@ class FittedSequential:
     def stages(self) -> list[Stage]:
         return [solver.stage for solver in self.canonical]
 
+    @cached_property
+    def _supported(self) -> Array:
+        return diagnostics.supported(self.canonical[0].cells, self.canonical[0].basis.region)
+
     def estimate(self, policy: Policy) -> Estimate:
         cells, solver = self.canonical[0].cells, self.options.solver
         target = Target.of(policy, self.problem.data.n_actions)
@@ -142,5 +147,5 @@ class FittedSequential:
                 usage += used
                 if basis.proxies and (correction := step.q.correction or solver.unweighted(step.seen)[1]):
                     solves.append((correction.strength, basis.proxies.by_block(used)))
-        unsupported = diagnostics.share(usage, ~diagnostics.supported(cells, basis.region))
+        unsupported = diagnostics.share(usage, ~self._supported)
         return Scores({}, weights, unsupported, None if self.vmm else fallback, solves)

@@ -15,6 +15,7 @@ from proxrl_envs.formats.tables.layout import OPTIONAL, REQUIRED, folded, split_
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.text import FORMULA
 from proxrl_envs.formats.tables.values import as_text, sorted_labels
+from proxrl_envs.steps import offsets_of
 from proxrl_envs.trajectories import Trajectories
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
@@ -34,7 +35,7 @@ def to_frame(data: Trajectories) -> Any:
     before, after = int(steps.prior_observations is not None), int(steps.final_observations is not None)
     sizes = steps.lengths + before + after
     episode = np.repeat(np.arange(len(data)), sizes)
-    step = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes) - before
+    step = np.arange(sizes.sum()) - np.repeat(offsets_of(sizes)[:-1], sizes) - before
     is_prior, is_final = step < 0, step == steps.lengths[episode]
 
     def gathered(name: str) -> Array:

@@ -1,0 +1,22 @@
+"""What a log can say against the assumptions that its proxies rest on, whatever the learner and the policy."""
+
+from proxrl_envs import Trajectories
+from proxrl_eval import caveats
+from proxrl_eval.caveats import Caveat
+from proxrl_eval.proxies.assumptions.carried import error_carries_over
+from proxrl_eval.proxies.assumptions.read import proxy_was_read
+from proxrl_eval.proxies.reductions import Proxies
+
+_MOST_NAMED = 4
+
+
+def breaches(data: Trajectories, proxies: Proxies) -> tuple[Caveat, ...]:
+    found: tuple[Caveat, ...] = ()
+    for rule, check, word in (
+        (caveats.PROXY_WAS_READ, proxy_was_read, " or "),
+        (caveats.ERROR_CARRIES_OVER, error_carries_over, ", "),
+    ):
+        breach, names = check(data.steps, proxies), data.labels.observations
+        named = [repr(names[each]) if names else f"column {each}" for each in breach.columns[:_MOST_NAMED]]
+        found += rule.check(breach.evidence, columns=word.join(named))
+    return found

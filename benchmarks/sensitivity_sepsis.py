@@ -1,16 +1,19 @@
 """Whether the bounds at the true shares hold the truth on sepsis, where censored diabetes is a hidden confounder.
 
-Run as `python benchmarks/sensitivity_sepsis.py`. The policy takes the action most often logged at each observation, so
-its interval is narrow. It and the shares come from the model's exact law, and not from any log.
+Run as `python benchmarks/sensitivity_sepsis.py`. Each log trains its own DiscreteCQL, whose interval is narrow since
+it keeps to the logged actions. The shares come from the model's exact law, and not from any log.
 """
 
 import argparse
+import contextlib
+import io
 
+import d3rlpy
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 
-import proxrl_envs
-from proxrl_envs import POMDP
+from proxrl_envs import POMDP, Trajectories, collect, policy_value
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.models.sepsis import sepsis
 from proxrl_eval import MarginalProximalDR
@@ -44,33 +47,37 @@ def true_shares(model: POMDP, choices: Array, horizon: int) -> tuple[float, floa
     return float(np.mean(outcome)), float(np.mean(action))
 
 
+def trained(data: Trajectories, seed: int, steps: int) -> d3rlpy.algos.DiscreteCQL:
+    d3rlpy.seed(seed)
+    algo, quiet = d3rlpy.algos.DiscreteCQLConfig().create(), d3rlpy.logging.NoopAdapterFactory()
+    with contextlib.redirect_stdout(io.StringIO()):
+        algo.fit(data.to_d3rlpy(), steps, steps, logger_adapter=quiet, show_progress=False)
+    return algo
+
+
+def study(seed: int, episodes: int, steps: int) -> dict[str, float]:
+    env, model = gym.make("ProxRL/Sepsis-v0"), sepsis()
+    train, test = collect(env, episodes * 6 // 5, seed).split(1 / 6)
+    algo, horizon = trained(train, seed, steps), test.steps.longest
+    result, truth = MarginalProximalDR().fit(test).estimate(algo), policy_value(env, algo)
+    outcome, action = true_shares(model, algo.predict(model.observation.features.astype(np.float32)), horizon)
+    bounds = result.sensitivity(outcome=outcome, action=action)
+    row = {"outcome share": outcome, "action share": action, "error per step": (result.value - truth) / horizon}
+    ranges = {"interval": result.interval(), "bounds": (bounds.low, bounds.high), "their interval": bounds.interval()}
+    for label, (low, high) in ranges.items():
+        row |= {f"{label}: half-width per step": (high - low) / 2 / horizon, f"{label}: holds": low <= truth <= high}
+    return row | {"warned": bool(result.warnings)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--episodes", type=int, default=10_000)
-    parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--steps", type=int, default=2000, help="of training")
+    parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=1000)
-    options, env = parser.parse_args(), gym.make("ProxRL/Sepsis-v0")
-    model, horizon, results = sepsis(), proxrl_envs.collect(env, 2, seed=0).steps.longest, []
-    choices = (model.observation.emission.T @ logged_visits(model, horizon)).argmax(1)
-    table = {row.tobytes(): action for row, action in zip(model.observation.features, choices, strict=True)}
-
-    def policy(observations):
-        return np.array([table[row.tobytes()] for row in observations.astype(np.float32)])
-
-    for seed in range(options.seed, options.seed + options.runs):
-        results.append(MarginalProximalDR().fit(proxrl_envs.collect(env, options.episodes, seed=seed)).estimate(policy))
-    truth = proxrl_envs.policy_value(env, policy)
-    outcome, action = true_shares(model, choices, horizon)
-    bounds = [result.sensitivity(outcome=outcome, action=action) for result in results]
-    error = np.mean([result.value for result in results]) - truth
-    print(f"True shares: outcome {outcome:.4f}, action {action:.4f}. Mean error per step: {error / horizon:.3f}.")
-    for label, ranges in (
-        ("Interval", [result.interval() for result in results]),
-        ("Bounds", [(each.low, each.high) for each in bounds]),
-        ("Interval of the bounds", [each.interval() for each in bounds]),
-    ):
-        held, reach = sum(low <= truth <= high for low, high in ranges), np.diff(ranges).mean() / 2 / horizon
-        print(f"{label}: half-width {reach:.3f} per step; holds the truth in {held} of {options.runs}")
+    options = parser.parse_args()
+    rows = [study(options.seed + run, options.episodes, options.steps) for run in range(options.runs)]
+    print(pd.DataFrame(rows).mean().round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -47,6 +47,8 @@ class Rule:
         return (Caveat(self.code, message),)
 
 
+_TOLERABLE_BIAS = 0.75  # standard errors; a 95% interval then covers about 88% of the time
+
 # The proxies
 
 WEAK_PROXIES = Rule(
@@ -79,10 +81,24 @@ NO_FIRST_STEP_PROXY = Rule(
 )
 HIDDEN_STATE = Rule(
     "hidden_state",
-    "The previous step shifts outcomes by {figure:.2f} standard deviations (above {limit:g}), so the observation is "
-    "not the whole state.",
+    "The previous step or the private view shifts outcomes by {shift:.2f} standard deviations, so the observation is "
+    "not the whole state. That implies a bias of some {figure:.1f} standard errors (above {limit:g}).",
     "Mark only error-free columns as context.",
-    limit=0.1,
+    limit=_TOLERABLE_BIAS,
+)
+PROXY_WAS_READ = Rule(
+    "proxy_was_read",
+    "The part of {columns} that the hidden state cannot explain predicts the logged action, by {figure:.1f} standard "
+    "errors (above {limit:g}), so the decision-maker seems to have read it.",
+    "Mark what they read as context.",
+    limit=2.0,  # low, since the figure counts only what is beyond an allowance for slight misfit
+)
+ERROR_CARRIES_OVER = Rule(
+    "error_carries_over",
+    "The error in {columns} lasts from one step to the next, by {figure:.1f} standard errors (above {limit:g}), so the "
+    "previous step is no valid action proxy, and confounding remains.",
+    "Give a second, independent reading as a private view.",
+    limit=PROXY_WAS_READ.limit,
 )
 BIASED_REDUCTION = Rule(
     "biased_reduction",
@@ -150,9 +166,16 @@ INCONSISTENT_PROPOSALS = Rule(
 SMOOTHING_BIAS = Rule(
     "smoothing_bias",
     "Thinly logged actions borrow their outcomes from similar ones, which may bias the value by {figure:.1f} standard "
-    "errors (above {limit:g}).",
-    "Read the interval as {widening:.1f} times as wide, or try a policy nearer the log.",
-    limit=0.75,  # a 95% interval then covers about 88% of the time
+    "errors. The interval allows for {limit:g}.",
+    "Try a policy nearer the log, or more episodes.",
+    limit=2.0,  # beyond it the prior alone speaks, as for an action never logged
+)
+EXTRAPOLATION = Rule(
+    "extrapolation",
+    "The policy leads where the log seldom goes, and extrapolating there step after step may bias the value by "
+    "{figure:.1f} standard errors or far more. The interval allows for {limit:g}.",
+    "Try a policy nearer the log, or a shorter horizon.",
+    limit=3.0,
 )
 PENALTY_BIAS = Rule(
     "penalty_bias",
@@ -177,10 +200,10 @@ FORMS_DISAGREE = Rule(
 )
 STEPS_DIFFER = Rule(
     "steps_differ",
-    "Outcomes differ between steps by {figure:.2f} standard deviations (above {limit:g}), so the steps should not be "
-    "pooled.",
+    "Outcomes differ between steps by {shift:.2f} standard deviations, so pooling them implies a bias of some "
+    "{figure:.1f} standard errors (above {limit:g}).",
     "Try stationary=False (--unpooled on the command line), with a horizon that the log reaches.",
-    limit=0.1,
+    limit=_TOLERABLE_BIAS,
 )
 OUT_OF_RANGE = Rule(
     "out_of_range",

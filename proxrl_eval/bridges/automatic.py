@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from proxrl_envs._util.arrays import distinct_rows
 from proxrl_envs.policies.target import Target
-from proxrl_eval import caveats
+from proxrl_eval.bridges import pooling
 from proxrl_eval.bridges.belief.learner import Belief, obstacle
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
 from proxrl_eval.bridges.emission.learner import SharedEmission
@@ -35,7 +35,7 @@ class Automatic:
             return _Chosen(Belief().marginal(sample), reason)
         if sample.stationary is not False:
             pooled = TablesOrKernels().marginal(sample)
-            differ = caveats.STEPS_DIFFER.exceeded(pooled.figures.get("step_shift"))
+            differ = pooling.is_large(pooled.figures.get("step_shift"))
             if not differ and (factored := favoured(pooled)):
                 return _Chosen(factored, "a model of each variable predicts held-out steps better than the kernel")
             if sample.stationary or not differ or sample.horizon > sample.cells.steps.longest:
@@ -60,7 +60,7 @@ def _beyond_tables(sample: Sample) -> str:
 def _by_classes(sample: Sample) -> MarginalBridges | None:
     """The shared emission model, where it applies and the log bears it out."""
     found = SharedEmission().attempt(sample)
-    if isinstance(found, str) or found.warnings or caveats.STEPS_DIFFER.exceeded(found.figures["step_shift"]):
+    if isinstance(found, str) or found.warnings or pooling.is_large(found.figures["step_shift"]):
         return None
     return found
 

@@ -12,12 +12,20 @@ from proxrl_eval.bridges.recursion import Recursion, Solver
 
 _MAX_STEPS = 100_000
 _NEXT_COLUMNS = 4
+_LARGE_SHIFT = 0.1  # standard deviations
 
 
 def sampled_rows(steps: Steps) -> Array:
-    """Every step of a small log, and a random sample of a large one's: a stride could see one step alone."""
-    size = len(steps.actions)
-    return np.sort(np.random.default_rng(0).choice(size, min(size, _MAX_STEPS), replace=False))
+    """Every step of a small log, and a random sample of a large one's episodes: a stride could see one step alone."""
+    order = np.random.default_rng(0).permutation(steps.n_episodes)
+    chosen = np.zeros(steps.n_episodes, bool)
+    chosen[order[: 1 + np.searchsorted(steps.lengths[order].cumsum(), _MAX_STEPS)]] = True
+    return np.flatnonzero(chosen.repeat(steps.lengths))
+
+
+def is_large(shift: float | None) -> bool:
+    """Whether a shift calls for another fit, whatever the policy. A smaller one may still earn a warning."""
+    return shift is not None and shift > _LARGE_SHIFT
 
 
 def step_bins(steps: Steps, rows: Array) -> Array:

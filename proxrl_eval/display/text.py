@@ -89,6 +89,11 @@ def _diagnostic_rows(found: Diagnostics, stderr: float) -> Iterator[tuple[str, s
         yield "forms", ", ".join(f"{name} {figure(value, stderr)}" for name, value in found.forms.items())
     if found.step_shift is not None:
         yield "pooling", f"steps differ by {found.step_shift:.2f} standard deviations"
+    if found.history_shift is not None:
+        yield "the past", f"shifts outcomes by {found.history_shift:.2f} standard deviations"
+    biases = {"smoothing": found.smoothing, "extrapolation": found.extrapolation}
+    if expected := [f"{name} {size:.1f}" for name, size in biases.items() if size is not None]:
+        yield "expected bias", ", ".join(expected) + " times the noise"
 
 
 def _belief_rows(found: Diagnostics) -> Iterator[tuple[str, str]]:

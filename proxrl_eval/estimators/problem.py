@@ -12,12 +12,15 @@ from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
 from proxrl_eval.bridges.learner import Sample
+from proxrl_eval.caveats import Caveat
 from proxrl_eval.estimators.base import MAX_HORIZON, Options
 from proxrl_eval.estimators.subgroups import Subgroup
+from proxrl_eval.proxies.assumptions import breaches
 from proxrl_eval.proxies.cells import Cells
 from proxrl_eval.proxies.reductions import NoProxy, Proxies, Reduction, default_reduction
 from proxrl_eval.proxies.stages import on_stages, stages_of
 from proxrl_eval.results import diagnostics
+from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.exposure import Exposure, Shares
 from proxrl_eval.results.logged import Logged
@@ -89,33 +92,45 @@ class Problem:
 
     def conclude(self, scores: ArrayLike | Scores, form: str = "dr", subgroup: Subgroup | None = None) -> Estimate:
         """The result, with its warnings, from a score for each episode; or from `Scores`, reporting one `form`."""
-        logged, clusters = self.logged, self.data.steps.clusters
-        if subgroup:
-            size = int(subgroup.members.sum())
-            note = f"The value is for the {size:,} of {len(self.data):,} episodes in a subgroup."
-            logged = replace(logged, members=subgroup.members, notes=(*logged.notes, note))
-        if not isinstance(scores, Scores):
-            if np.shape(scores) != (len(self.data),):
-                raise ValueError(f"scores must have an entry for each of the {len(self.data):,} episodes")
+        logged, steps = self.logged.within(subgroup.members if subgroup else None), self.data.steps
+        if isinstance(scores, Scores):
+            scores = replace(scores, forms={name: logged.per_member(each) for name, each in scores.forms.items()})
+            values, found = self._reported(scores, form)
+        elif np.shape(scores) == (len(self.data),):
             found, values, scores = None, logged.per_member(np.asarray(scores)), Scores({}, np.zeros(0))
         else:
-            scores = replace(scores, forms={name: logged.per_member(each) for name, each in scores.forms.items()})
-            # Only the doubly robust score has the variance of the whole procedure, so the other forms borrow its
-            # spread: the regression form's own scores would ignore all error in the bridge.
-            robust = scores.forms.get("dr", scores.forms[form])
-            level = self.offset * float(np.sum(self.gamma ** np.arange(self.horizon)))
-            values = robust + (scores.forms[form].mean() - robust.mean() + level)
-            found = scores.diagnose(form)
-            found = replace(found, forms={name: mean + level for name, mean in found.forms.items()})
-        warnings = (*self.proxies.warnings, *scores.warnings, *logged.doubts, *logged.judge(values))
-        if clusters is not None:
-            warnings += caveats.FEW_CLUSTERS.check(len(np.unique(clusters[subgroup.members] if subgroup else clusters)))
-        warnings += diagnostics.warnings(found, scores.sparse) if found else ()
-        method = (self.name, self.reduction, self.gamma, self.horizon)
-        exposure = scores.spreads and Exposure.of(scores.spreads, scores.weights, self.data.steps.first, self._columns)
+            raise ValueError(f"scores must have an entry for each of the {len(self.data):,} episodes")
+        exposure = scores.spreads and Exposure.of(scores.spreads, scores.weights, steps.first, self._columns)
         if exposure and subgroup:
             exposure = exposure.divided(float(subgroup.members.mean()))
-        return Estimate(values, warnings, *method, scores.settings, found, logged, clusters, exposure)
+        method = (self.name, self.reduction, self.gamma, self.horizon)
+        result = Estimate(values, (), *method, scores.settings, found, logged, steps.clusters, exposure)
+        return replace(result, warnings=self._warnings(result, scores, logged))
+
+    def _reported(self, scores: Scores, form: str) -> tuple[Array, Diagnostics]:
+        """The scores of one form and the diagnostics, with the rewards' level put back."""
+        # Only the doubly robust score has the variance of the whole procedure, so the other forms borrow its
+        # spread: the regression form's own scores would ignore all error in the bridge.
+        robust, found = scores.forms.get("dr", scores.forms[form]), scores.diagnose(form)
+        level = self.offset * float(np.sum(self.gamma ** np.arange(self.horizon)))
+        found = replace(found, forms={name: mean + level for name, mean in found.forms.items()})
+        return robust + (scores.forms[form].mean() - robust.mean() + level), found
+
+    def _warnings(self, result: Estimate, scores: Scores, logged: Logged) -> tuple[Caveat, ...]:
+        warnings = (*self.proxies.warnings, *scores.warnings, *logged.doubts, *logged.judge(result.scores))
+        if (clusters := result.clusters) is not None:
+            warnings += caveats.FEW_CLUSTERS.check(len(np.unique(clusters[logged.counted])))
+        if result.diagnostics is None:
+            return warnings
+        # Where the weights' spread is unknown, that of a plain mean stands in for it.
+        leverage = result.exposure.size / (result.stderr or 1.0) if result.exposure else len(scores.weights) ** 0.5
+        # A dimension that weak proxies barely show looks like an error that was read.
+        breached = () if caveats.WEAK_PROXIES.exceeded(result.diagnostics.weak_share) else self._breaches
+        return breached + warnings + diagnostics.warnings(result.diagnostics, scores.sparse, leverage)
+
+    @cached_property
+    def _breaches(self) -> tuple[Caveat, ...]:
+        return breaches(self.data, self.proxies)
 
     @cached_property
     def _columns(self) -> dict[str, Shares]:

@@ -1,7 +1,7 @@
 """What the data says about an estimate, and the warnings that follow from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from proxrl_eval.proxies.support import MIN_STEPS
 
 # Multiples of the noise level, above which a canonical correlation is probably real, and can be inverted reliably.
 REAL, CLEAR = 1.2, 1.7
+_PAST_SHOWS = 0.25  # the share of a hidden state's effect that the previous step is taken to show
+_SMOOTH_TOLERANCE = 4.0  # times as many unsupported actions may pass where the interval allows for borrowing
 
 
 class Strength(NamedTuple):
@@ -40,7 +42,8 @@ class Diagnostics:
         form_gap: How far the nearer of `is` and `reg`, or the reported one, lies from `dr`, in standard errors.
         step_shift: How far outcomes differ between steps that were pooled, in standard deviations.
         history_shift: How far outcomes depend on the previous step when no proxies are used, likewise.
-        smoothing: The bias to expect from kernel smoothing when no proxies are used, in standard errors.
+        smoothing: The bias to expect from smoothing, in standard errors of the noise alone. The interval holds it.
+        extrapolation: Likewise, that from valuing states by a trend through others.
         weights: The weight on each step.
         hidden_dimensions: How many dimensions of the hidden state `Belief` found.
         loadings: Each proxy's correlation with each of them, given the context.
@@ -63,6 +66,7 @@ class Diagnostics:
     hidden_dimensions: int | None = None
     loadings: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     explained: tuple[float, ...] = ()
+    extrapolation: float | None = None
 
     @classmethod
     def of_weights(cls, weights: Array) -> "Diagnostics":
@@ -98,16 +102,33 @@ def form_gap(forms: Mapping[str, Array], reported: str) -> float:
     return max(min(gaps["is"], gaps["reg"]), gaps[reported])
 
 
-def warnings(found: Diagnostics, sparse: bool) -> tuple[Caveat, ...]:
-    """`sparse` says that the estimator used tables which the log cannot fill."""
+def smoothing(total: float, noise: float) -> float:
+    """The bias to expect from a ridge or a kernel, in standard errors.
+
+    Taken as a prior, it gives the value's error the variance `total`: the target's visits times their weights. The
+    scores show only the part `noise`, the sum of the squared weights. The rest comes from borrowing.
+    """
+    return float(np.sqrt(max(total / noise - 1, 0))) if noise > 0 else 0.0
+
+
+def warnings(found: Diagnostics, sparse: bool, leverage: float) -> tuple[Caveat, ...]:
+    """
+    Args:
+        sparse: Whether the estimator used tables which the log cannot fill.
+        leverage: The bias, in standard errors, for each unit of a confounder's share of outcomes and actions.
+    """
     unsupported = caveats.SPARSE_TABLES if sparse else caveats.UNSUPPORTED_ACTIONS
+    if found.smoothing is not None:
+        unsupported = replace(unsupported, limit=_SMOOTH_TOLERANCE * unsupported.limit)
+    by_step, by_past = found.step_shift or 0.0, found.history_shift or 0.0
     return (
         *caveats.LOW_EFFECTIVE_SAMPLE.check(found.effective_sample_size),
         *caveats.EXTREME_WEIGHT.check(found.max_weight / len(found.weights)),
         *unsupported.check(found.unsupported_share, steps=MIN_STEPS),
-        *caveats.SMOOTHING_BIAS.check(found.smoothing, widening=np.hypot(1, found.smoothing or 0)),
+        *caveats.SMOOTHING_BIAS.check(found.smoothing),
+        *caveats.EXTRAPOLATION.check(found.extrapolation),
         *(caveats.WEAK_PROXIES.check(found.weak_share) or caveats.UNRESOLVED_CONFOUNDING.check(found.unresolved_share)),
         *caveats.FORMS_DISAGREE.check(found.form_gap),
-        *caveats.STEPS_DIFFER.check(found.step_shift),
-        *caveats.HIDDEN_STATE.check(found.history_shift),
+        *caveats.STEPS_DIFFER.check(leverage * by_step**2, shift=by_step),
+        *caveats.HIDDEN_STATE.check(leverage * by_past**2 / _PAST_SHOWS, shift=by_past),
     )

@@ -1,6 +1,6 @@
 """What a log says without any estimator: its returns, their possible range, and how its episodes ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,17 @@ class Logged:
         bounds = (float(extremes.min()), float(extremes.max()))
         return cls(steps.returns(gamma, horizon), bounds, tuple(notes), warnings, doubts)
 
+    def within(self, members: Array | None) -> "Logged":
+        if members is None:
+            return self
+        note = f"The value is for the {members.sum():,} of {len(members):,} episodes in a subgroup."
+        return replace(self, members=members, notes=(*self.notes, note))
+
+    @property
+    def counted(self) -> Array | slice:
+        """An index of the episodes that an estimate is for."""
+        return slice(None) if self.members is None else self.members
+
     def among(self, scores: Array) -> Array:
         """Scores for the members' mean, from a quantity that each episode shows."""
         return scores if self.members is None else self.per_member(scores * self.members)
@@ -63,4 +74,4 @@ class Logged:
         value, (low, high) = float(scores.mean()), self.bounds
         excess = max(low - value, value - high) / (max(abs(low), abs(high)) or 1.0)
         outside = caveats.OUT_OF_RANGE.check(excess, value=value, low=low, high=high)
-        return outside + caveats.FEW_EPISODES.check(len(scores) if self.members is None else int(self.members.sum()))
+        return outside + caveats.FEW_EPISODES.check(len(scores[self.counted]))

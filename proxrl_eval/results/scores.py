@@ -1,5 +1,6 @@
 """What an estimator hands up, before any inference."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_eval import caveats
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.results import diagnostics
 from proxrl_eval.results.diagnostics import Diagnostics, Strength
@@ -56,7 +58,10 @@ class Scores:
             found = replace(found, unresolved_share=min(unresolved, 1.0))
         return found
 
-
-def widened(corrections: Array, bias: float) -> Array:
-    """Scores' correction terms `(episodes,)`, spread out to hold an expected `bias`, in standard errors, as well."""
-    return np.asarray(corrections.mean() + np.hypot(1, bias) * (corrections - corrections.mean()))
+    def widened(self) -> "Scores":
+        """With the doubly robust corrections spread out, so that the interval holds the expected biases as well."""
+        rules = {"smoothing": caveats.SMOOTHING_BIAS, "extrapolation": caveats.EXTRAPOLATION}
+        biases = [min(self.figures.get(name) or 0.0, rule.limit) for name, rule in rules.items()]
+        corrections = self.forms["dr"] - self.forms["reg"]
+        extra = (math.hypot(1, *biases) - 1) * (corrections - corrections.mean())
+        return replace(self, forms={**self.forms, "dr": self.forms["dr"] + extra})

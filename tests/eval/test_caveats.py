@@ -23,6 +23,8 @@ from proxrl_eval import (
     TabularMDP,
 )
 from tests.eval.bridges.emission.test_learner import clinic
+from tests.eval.proxies.test_assumptions import FaultyWard
+from tests.eval.proxies.test_assumptions import logged as faulty
 from tests.helpers import always, changed, changes_frames, codes, two_state_env
 from tests.interface import documented_codes, run
 
@@ -121,6 +123,10 @@ def one_episode_reaches_the_horizon():
     return rebuilt(lengths=[3] + [2] * 9999, terminated=[False] * 10_000)
 
 
+def sepsis_with_one_action():
+    return collect(gym.make("ProxRL/Sepsis-v0"), 1000, policy=FIRST)
+
+
 def on_sepsis(estimator, n, policy):
     return warned(estimator, logged("Sepsis", n), target_policy(gym.make("ProxRL/Sepsis-v0"), policy))
 
@@ -150,14 +156,22 @@ DESERVED = {
     "unresolved_confounding": lambda: [warned(MARGINAL, a_private_view_that_merges_two_states())],
     "coarse_context": lambda: [warned(MarginalProximalDR(bridges=Kernel()), six_continuous_contexts(), FIRST)],
     "no_first_step_proxy": lambda: [warned(MARGINAL, the_step_as_context(), FIRST)],
-    "hidden_state": lambda: [warned(MarginalProximalDR(reduction=NoProxy()), logged())],
+    "hidden_state": lambda: [
+        warned(MarginalProximalDR(reduction=NoProxy()), logged()),
+        warned(MarginalProximalDR(reduction=NoProxy()), logged("Ward", 300, private=False), FIRST),
+    ],
+    "proxy_was_read": lambda: [warned(MARGINAL, faulty(FaultyWard(read=[0, 1]), 500), FIRST)],
+    "error_carries_over": lambda: [warned(MARGINAL, faulty(FaultyWard(carry=0.7, private=False), 500), FIRST)],
+    "extrapolation": lambda: [
+        warned(MARGINAL, logged("NoisyCartPole", 300), target_policy(gym.make("ProxRL/NoisyCartPole-v0"), "by-angle"))
+    ],
     "biased_reduction": lambda: [warned(ProximalDR(reduction=PriorObservation(2, paper=True)), logged(), STACKED)],
     "emission_varies": lambda: [warned(MarginalProximalDR(bridges=SharedEmission()), clinic(drift=0.3), FIRST)],
     "too_many_columns": lambda: [warned(BELIEF, wide(110), FIRST)],
     "unstable_values": lambda: [warned(MarginalProximalDR(horizon=40), a_state_that_runs_away(), SECOND)],
     "unsupported_actions": lambda: [warned(e, second_action_at(rate), SECOND) for e in BOTH for rate in (0, 0.001)],
     "sparse_tables": lambda: [on_sepsis(e, 3000, "mdp-greedy") for e in (ProximalDR(bridges=Tabular()), TabularMDP())],
-    "smoothing_bias": lambda: [warned(MARGINAL, logged("Sepsis"), always(6))],
+    "smoothing_bias": lambda: [warned(MarginalProximalDR(bridges=Kernel()), sepsis_with_one_action(), always(7))],
     "penalty_bias": lambda: [warned(ProximalDR(solver=VMM(n_critics=4)), logged())],
     "low_effective_sample": lambda: [warned(SEQUENTIAL, logged(n=1000, horizon=40))],
     "extreme_weight": lambda: [warned(e, a_rare_action(), SECOND) for e in BOTH],

@@ -21,18 +21,18 @@ from proxrl_eval.bridges.belief.regression import (
     others,
     validated,
 )
-from proxrl_eval.bridges.belief.values import FittedQ, Stage
+from proxrl_eval.bridges.belief.values import FittedQ, Stage, Terms
 from proxrl_eval.bridges.learner import Sample
 from proxrl_eval.proxies.support import supported
-from proxrl_eval.results.diagnostics import share
-from proxrl_eval.results.scores import Scores, widened
+from proxrl_eval.results.diagnostics import share, smoothing
+from proxrl_eval.results.scores import Scores
 
 _REGION_STEPS, _MAX_REGIONS = 100, 16  # for each action, among the fitted propensities
 _POLICY_DIRECTIONS, _LEAST_VARIETY = 2, 1e-4  # of the policy's probabilities, that become features
 _INDEX_SCALE = 0.5  # its products with an index are expected to matter less than it does
 # Emphasis: how much of it passes to the next step, its cap, and the least propensity that it divides by.
 _MEMORY, _MOST_EMPHASIS, _LEAST_PROPENSITY, _EMPHASIS_STEPS = 0.9, 10.0, 0.1, 30
-_MOST_SMOOTHING = 2.0  # beyond it the prior alone speaks, as for an action never logged, and a warning says so
+_EXTRAPOLATION = 0.7  # standard errors of bias when the negative weights come to one step of each episode
 _RUNGS, _CURVED_RUNGS = 7, 3  # tenfold ridges to try when the values diverge; the first few spare the linear terms
 
 
@@ -116,24 +116,18 @@ class BeliefBridges:
             corrections = corrections + model.hidden.influence(terms.slopes * model.state.stretch)
         robust, weighted = (np.add.reduceat(each, steps.first) for each in (corrections, terms.weights * steps.rewards))
         unsupported = share(np.maximum(terms.arrivals[order, None], 0) * logged, ~self.supported)
-        smoothing = self._smoothing(fitted, grams, visits)
-        robust = widened(robust, smoothing)
+        biases = {"smoothing": self._smoothing(fitted, grams, visits), "extrapolation": _extrapolation(terms)}
         return Scores(
             {"dr": terms.starts + robust, "is": weighted, "reg": terms.starts},
             terms.weights,
             strengths=model.strengths(sample),
-            figures=model.figures | {"unsupported_share": unsupported},
+            figures=model.figures | biases | {"unsupported_share": unsupported},
             settings=model.settings,
             warnings=model.warnings + caveats.UNSTABLE_VALUES.check(10**rung),
             spreads=terms.spreads,
-        )
+        ).widened()
 
     def _smoothing(self, fitted: FittedQ, grams: list[Array], visits: list[Array]) -> float:
-        """The bias to expect from the ridges, in standard errors.
-
-        Taken as a prior, they give the value's error the variance `visits . weights`. The scores show only the part
-        `weights . gram . weights`, which is noise.
-        """
         total, noise = np.zeros((2, 2))
         for each, stage in enumerate(fitted.stages):
             here = [visit for visit, at in zip(visits, fitted.stage_of, strict=False) if at == each]
@@ -144,8 +138,7 @@ class BeliefBridges:
                     total[part] += np.vdot(used[..., : gram.shape[-1]], weights)
                     noise[part] += np.vdot(weights, others(gram) @ weights[..., None])
         # The reward's fit sets the curves that the later fits carry, so the worse of the two counts.
-        excess = np.divide(total - noise, noise, out=np.zeros(2), where=noise > 0)[: 1 + (self.sample.horizon > 1)]
-        return float(np.sqrt(np.clip(excess.max(), 0, _MOST_SMOOTHING**2)))
+        return max(map(smoothing, total[: 1 + (self.sample.horizon > 1)], noise))
 
     def _for_policy(self, policy: Array) -> tuple[FittedQ, list[Array]]:
         """The fit and its continuation's Gram matrices, with what this policy needs.
@@ -183,6 +176,16 @@ class BeliefBridges:
                 first, 1, np.minimum(1 - _MEMORY + _MEMORY * ratio * np.roll(emphasis, 1), _MOST_EMPHASIS)
             )
         return np.asarray(emphasis / emphasis.mean())[blocks.order]
+
+
+def _extrapolation(terms: Terms) -> float:
+    """The bias to expect from what the features cannot represent, in standard errors.
+
+    True weights are never negative, so the negative part measures what the fitted ones lack. It meets what the fitted
+    values lack, which validation leaves at the level of the noise.
+    """
+    negative = max(-float(each.clip(max=0).sum()) for each in (terms.weights, terms.arrivals))
+    return _EXTRAPOLATION * float(np.sqrt(negative / len(terms.starts)))
 
 
 def _by_step(policy_at: Callable[[int], Array], cell: Array, horizon: int) -> list[Array]:

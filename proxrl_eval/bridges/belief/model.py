@@ -17,11 +17,12 @@ from proxrl_eval.bridges.belief.outcomes import Outcomes
 from proxrl_eval.bridges.belief.state import State
 from proxrl_eval.bridges.belief.summary import summary
 from proxrl_eval.bridges.learner import Sample
+from proxrl_eval.bridges.pooling import is_large
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.results.diagnostics import CLEAR, Strength
 
 _AGES = 3  # in a pooled fit the first steps, which have less past, still get forecasts of their own
-_PAST_MATTERS = 0.03  # standard deviations of an outcome that is fitted apart; a pooled one must pass the warning's
+_PAST_MATTERS = 0.03  # standard deviations of an outcome that is fitted apart; a pooled one must be large
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +56,17 @@ class Model:
         checked: dict[str, float] = {}
         if sample.stationary is not False:
             checked["step_shift"] = pooling.step_shift(columns, model.features)
-            differ = caveats.STEPS_DIFFER.exceeded(checked["step_shift"])
+            differ = is_large(checked["step_shift"])
             if differ and sample.stationary is None and sample.horizon <= steps.longest:
                 model, checked = cls._build(sample, columns, apart, flexible), {}
         staged = bool(model.stage_of.any())
         moved = pooling.past_shift(columns, model.features.values, model.stage_of[steps.step])
-        joins = moved > _PAST_MATTERS if staged else caveats.HIDDEN_STATE.exceeded(moved)
-        if not (staged or sample.cells.has_proxies):
-            checked["history_shift"] = moved
+        joins = moved > _PAST_MATTERS if staged else is_large(moved)
+        if not sample.cells.has_proxies:
+            checked["history_shift"] = max(
+                0.0 if staged else moved,
+                pooling.hidden_shift(columns, model.features.values, model.stage_of[steps.step]),
+            )
         if joins:
             columns = replace(columns, earlier=np.hstack([columns.earlier, columns.past()]))
             model = cls._build(sample, columns, model.stage_of, flexible)

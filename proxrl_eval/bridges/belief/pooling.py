@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps
 from proxrl_eval._util import linear
 from proxrl_eval.bridges import pooling
-from proxrl_eval.bridges.belief.columns import Columns
+from proxrl_eval.bridges.belief.columns import Columns, tamed
 from proxrl_eval.bridges.belief.features import Features
 
 _MOST_STAGES, _LEAST_STEPS = 24, 100  # steps too thin for a fit of their own share one with their neighbours
@@ -52,10 +52,40 @@ def past_shift(columns: Columns, inputs: Array, stage: Array) -> float:
     past, rows, found = columns.past(), pooling.sampled_rows(columns.steps), 0.0
     for among in (rows[stage[rows] == each] for each in np.unique(stage[rows])) if past.size else ():
         left = _left(columns, inputs[among], np.hstack([columns.rewards[among], past[among]]), among)
-        rewards, white = left[:, 0], linear.whitener(left[:, 1:].T @ left[:, 1:], scale=1e4 * len(among))
-        size, scale = white.shape[1], float(columns.rewards[among].std())
-        noise = (size + _NOISE_LEVELS * np.sqrt(2 * size)) * rewards.var()
-        explained = ((rewards @ left[:, 1:] @ white) ** 2).sum()
-        if scale > 1e-6 and len(among) > 2 * (size + inputs.shape[1] * columns.steps.n_actions):
-            found = max(found, float(np.sqrt(max(explained - noise, 0) / len(among))) / scale)
+        if len(among) > 2 * (past.shape[1] + inputs.shape[1] * columns.steps.n_actions):
+            found = max(found, _explained(left[:, 0], left[:, 1:], float(columns.rewards[among].std())))
     return found
+
+
+def hidden_shift(columns: Columns, inputs: Array, stage: Array) -> float:
+    """How far the previous step, or the private view, moves what is to come at the same `inputs`.
+
+    Each clue has few columns, so a small log shows it: the previous step counts only by its reward and its promise,
+    which is the reward that its context led one to expect.
+    """
+    steps, rows = columns.steps, pooling.sampled_rows(columns.steps)
+    private = np.zeros((len(rows), 0)) if steps.private is None else tamed(as_columns(steps.private[rows]))
+    rewards, context = columns.rewards[rows], np.column_stack([np.ones(len(rows)), columns.context()[rows]])
+    left = _left(columns, inputs[rows], np.hstack([rewards, private]), rows, stage[rows])
+    found = _explained(left[:, 0], left[:, 1:], float(rewards.std()), shrunk=False)
+    if (later := np.flatnonzero(steps.step[rows] > 0)).size:
+        promise = rewards - linear.residuals(rewards, context)
+        coming = rewards + np.roll(promise, -1, 0) * columns.went_on[rows, None]
+        group = 2 * stage[rows[later]] + columns.went_on[rows[later]]
+        targets = np.hstack([coming[later], (promise + rewards)[later - 1]])
+        left = _left(columns, inputs[rows[later]], targets, rows[later], group)
+        found = max(found, _explained(left[:, 0], left[:, 1:], float(rewards.std()), shrunk=False))
+    return found
+
+
+def _explained(rewards: Array, clues: Array, scale: float, shrunk: bool = True) -> float:
+    """The part of some residual `rewards` that `clues` `(rows, k)` explain, in units of `scale`; 0 within the noise."""
+    clues = clues @ linear.whitener(clues.T @ clues, scale=1e4 * len(rewards))
+    size, variance = clues.shape[1], float(rewards.var())
+    if not size or scale < 1e-6:
+        return 0.0
+    variance = max(variance, float(rewards**2 @ (clues**2).sum(1)) / size)  # the noise may be larger where they vary
+    noise = (size + _NOISE_LEVELS * np.sqrt(2 * size)) * variance
+    found = float(((rewards @ clues) ** 2).sum())
+    excess = found - (noise if shrunk or found < noise else size * variance)
+    return float(np.sqrt(max(excess, 0) / len(rewards))) / scale

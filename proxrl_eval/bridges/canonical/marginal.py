@@ -13,7 +13,7 @@ from proxrl_eval.bridges.learner import Sample
 from proxrl_eval.bridges.recursion import Recursion, Transitions
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.results.diagnostics import share
+from proxrl_eval.results.diagnostics import share, smoothing
 from proxrl_eval.results.scores import Scores
 
 _MOSTLY_STARTS = 0.95  # of a context's steps, beyond which later steps hardly reach it
@@ -44,17 +44,16 @@ class CanonicalBridges:
         return replace(self, figures=figures, warnings=self.basis.warnings + unproxied)
 
     def scores(self, target: Target) -> Scores:
+        return self.noise_alone(target).widened()
+
+    def noise_alone(self, target: Target) -> Scores:
         scores, used = self.recursion.scores(target)
         figures = {**scores.figures, **self.figures, "smoothing": self._smoothing(used)}
         basis = self.basis
         return replace(scores, figures=figures, settings=basis.settings, warnings=self.warnings, sparse=basis.sparse)
 
     def _smoothing(self, used: list[Array]) -> float | None:
-        """The regression's uncertainty that is not noise, over that which is; `used` is the last fold's visits.
-
-        Under the regression's prior, the error of the target's value has variance `visits . weights`. The scores
-        show only the part `counts . weights^2`. The rest comes from borrowing between cells.
-        """
+        """`used` is the last fold's visits."""
         if not self.basis.borrows or self.basis.proxies:
             return None
         total = noise = 0.0
@@ -63,7 +62,7 @@ class CanonicalBridges:
             weights = solver.smooth(visits)
             total += float(np.vdot(visits, weights))
             noise += float(solver.counts @ weights.take(solver.pair) ** 2)
-        return float(np.sqrt(max(total / (noise or 1.0) - 1, 0)))
+        return smoothing(total, noise)
 
 
 def _unproxied_start(cells: Cells, basis: Basis) -> tuple[Caveat, ...]:

@@ -20,7 +20,7 @@ from proxrl_eval.bridges.learner import Sample
 from proxrl_eval.bridges.recursion import NEGLIGIBLE
 from proxrl_eval.proxies.cells import Cells
 from proxrl_eval.proxies.support import regions, supported
-from proxrl_eval.results.diagnostics import share
+from proxrl_eval.results.diagnostics import share, smoothing
 from proxrl_eval.results.exposure import Spreads
 from proxrl_eval.results.scores import MAX_VALUE, MAX_WEIGHT, Scores
 
@@ -100,13 +100,14 @@ class ClassBridges:
         # The scores are linear in the posterior, so `slopes` is both their gradient in it and a way to sum them.
         (slopes, opening), weights = np.zeros((2, *classes.shape)), np.zeros(len(classes))
         usage, squares = np.zeros(self.supported.shape), np.zeros((2, self.sample.horizon))
-        unpaid = self.residuals()
+        unpaid, total = self.residuals(), 0.0
         for fold in self.folds:
             onward, used = self._forward(fold, policy_at)
             own, pair, values = classes[fold.rows], self.pair[fold.rows], np.zeros(len(self.state))
             went_on = ~np.isin(fold.rows, steps.last)
             following = fold.rows[went_on] + 1
-            weights[fold.rows] = _mean(own, fold.paying(used).take(pair))
+            paid = fold.paying(used)
+            weights[fold.rows], total = _mean(own, paid.take(pair)), total + float(np.vdot(used, paid))
             here, ahead = weights[fold.rows, None] * fold.reward.take(pair), np.zeros(self.pair[following].shape)
             follow, arrived = self.follow[fold.rows], classes[following]
             followed = follow / (follow.mean() or 1.0)  # the steps whose successor is known stand for all
@@ -129,8 +130,9 @@ class ClassBridges:
         corrections += self.posterior.influence(slopes)
         rest, weighted = (np.add.reduceat(each, steps.first) for each in (corrections, weights * steps.rewards))
         forms = {"dr": starts + weighted + rest, "is": weighted, "reg": starts}
-        figures = {"unsupported_share": share(usage, ~self.supported)}
-        return Scores(forms, weights, figures=figures, spreads=Spreads(unpaid, *squares))
+        noise = (len(self.folds) - 1) * float(weights @ weights)  # each step is fitted on in all folds but its own
+        figures = {"unsupported_share": share(usage, ~self.supported), "smoothing": smoothing(total, noise)}
+        return Scores(forms, weights, figures=figures, spreads=Spreads(unpaid, *squares)).widened()
 
     def _forward(self, fold: Fold, policy_at: Callable[[int], Array]) -> tuple[list[Array], Array]:
         """The weights on what follows at each step, and the target's visits over all; each `(states, actions)`."""

@@ -88,7 +88,7 @@ class FactoredBridges:
         return cls(ordinary, Model.of(ordinary.recursion, variables), tuple(sorted(variables.shape)))
 
     def scores(self, target: Target) -> Scores:
-        sample, model, scores = self.ordinary.recursion.sample, self.model, self.ordinary.scores(target)
+        sample, model, scores = self.ordinary.recursion.sample, self.model, self.ordinary.noise_alone(target)
         cells, robust = sample.cells, scores.forms["dr"]
         policy_at, values = cells.policy(target), np.zeros(cells.size)
         for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):

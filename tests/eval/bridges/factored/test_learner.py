@@ -22,14 +22,14 @@ def test_sepsis_rules_far_from_the_log(sepsis, features):
     assert "a model of each variable" in result.settings["reason"]
 
 
-def test_it_beats_the_kernel_and_keeps_its_interval():
+def test_it_beats_the_kernel_and_needs_no_allowance_for_smoothing():
     plant = Plant()
     data, truths = plant.log(3000), [plant.value([action] * 4) for action in range(8)]
     fits = (MarginalProximalDR(bridges=bridges).fit(data) for bridges in (None, Kernel()))
     ours, kernel = ([fitted.estimate(always(action)) for action in range(8)] for fitted in fits)
     errors = [np.linalg.norm(np.subtract([each.value for each in results], truths)) for results in (ours, kernel)]
     assert errors[0] < 0.7 * errors[1]
-    assert [each.stderr for each in ours] == pytest.approx([each.stderr for each in kernel])
+    assert all(0.6 * wide.stderr < each.stderr < wide.stderr for each, wide in zip(ours, kernel, strict=True))
 
 
 @pytest.mark.parametrize("paid_on_arrival", [True, False])
@@ -45,7 +45,7 @@ def test_a_wrong_model_moves_the_value_only_so_far():
     bridges, target = fitted.bridges(1), fitted.problem.target(always(7))
     wrong = replace(bridges, model=replace(bridges.model, reward=bridges.model.reward + 100))
     found, expected = fitted.problem.conclude(wrong.scores(target)), kernel.estimate(always(7))
-    assert found.value == pytest.approx(expected.value + 3 * expected.stderr, abs=0.01)
+    assert found.value == pytest.approx(expected.value + 3 * found.stderr, abs=0.01)
 
 
 def test_variables_that_move_together_are_left_to_the_kernel():

@@ -3,6 +3,7 @@ theme: readthedocs
 extra_css: [style.css]
 nav:
   - Getting started: index.md
+  - The idea: idea.md
   - Scoring in d3rlpy: d3rlpy.md
   - Your own logs: own-logs.md
   - The catheter study: catheter.md

@@ -88,7 +88,7 @@ def _misfit(sample: Sample, blocks: dict[str, Array], group: Array) -> Breach | 
         scores[rows] = moments.values(rest) * moments.values(miss)
         forecast += len(rows) / n * wanted @ wanted
         chance += (z.shape[1] - w.shape[1]) * float(moments.covariance(rest, rest)) / n
-    missed = scores.mean()
+    missed = float(scores.mean())
     if missed <= max(chance, 1e-10):
         return Breach()
     size = np.sqrt((missed - chance) / forecast)

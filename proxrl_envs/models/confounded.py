@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.spaces import column_names, listed_actions
 from proxrl_envs.models.noisy_state import NoisyState
 from proxrl_envs.models.pool import Env, EnvSource, Pool, maker_of
 from proxrl_envs.models.simulator import Outcome
-from proxrl_envs.models.spaces import column_names, listed_actions
 from proxrl_envs.policies.algorithms import is_algorithm
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import as_function, as_probabilities

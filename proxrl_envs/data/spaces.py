@@ -9,12 +9,16 @@ from gymnasium import spaces
 _MOST_ACTIONS = 4096  # combinations of several choices: a policy gives a probability for each
 
 
-def column_names(space: spaces.Space[Any], name: str = "") -> list[str]:
-    """A name for each column of `gymnasium.spaces.flatten`, which makes a discrete value one-hot."""
+def column_names(space: spaces.Space[Any], name: str = "", whole: str = "state") -> list[str]:
+    """A name for each column of `gymnasium.spaces.flatten`, which makes a discrete value one-hot.
+
+    They follow the path to the value, as in `labs.lactate`, `pair[0]=3`. A `Dict`'s start with its keys, and any other
+    space's with `whole`.
+    """
     if isinstance(space, spaces.Dict):
         parts = [(f"{name}.{key}" if name else str(key), part) for key, part in space.spaces.items()]
-        return [column for label, part in parts for column in column_names(part, label)]
-    name = name or "state"
+        return [column for label, part in parts for column in column_names(part, label, whole)]
+    name = name or whole
     if isinstance(space, spaces.Tuple):
         return [column for i, part in enumerate(space.spaces) for column in column_names(part, f"{name}[{i}]")]
     if isinstance(space, spaces.Discrete):

@@ -1,6 +1,8 @@
 """The Gymnasium environment over any model."""
 
+import copy
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -85,6 +87,19 @@ class POMDPEnv(gym.Env[Any, Any]):
             truncated and not terminated,
             info,
         )
+
+    @property
+    def latest(self) -> tuple[Any, Any]:
+        """The current state, and its observation before any wrapper."""
+        return self._moments[-1][1:3]
+
+    def twin(self) -> "POMDPEnv":
+        """An environment that has not started, and shares this one's model but none of its episodes."""
+        twin = copy.copy(self)
+        twin.scenario = replace(self.scenario, simulator=self.scenario.simulator.fresh())
+        twin.action_space, twin._np_random = gym.spaces.Discrete(self._n_actions), None
+        twin._moments = deque(maxlen=chart.COLUMNS)
+        return twin
 
     def close(self) -> None:
         self._moments.clear()

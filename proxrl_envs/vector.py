@@ -17,7 +17,10 @@ _MODES = getattr(gym.vector, "AutoresetMode", None)
 
 
 class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
-    """`num_envs` episodes at once. The step after one ends resets it, and ignores its action."""
+    """`num_envs` episodes at once. The step after one ends resets it, and ignores its action.
+
+    `max_episode_steps` truncates an episode as Gymnasium's `TimeLimit` does.
+    """
 
     metadata = POMDPEnv.metadata | ({"autoreset_mode": _MODES.NEXT_STEP} if _MODES else {})
 
@@ -28,8 +31,11 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         horizon: int = 3,
         observation: str = "vector",
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **parameters: Any,
     ) -> None:
+        unlimited = max_episode_steps in (None, -1)  # `gym.make` takes either
+        self.max_episode_steps = None if unlimited else checks.whole_number("max_episode_steps", max_episode_steps)
         self.scenario = Scenario.build(model, horizon, observation, parameters)
         self.num_envs = checks.whole_number("num_envs", num_envs)
         self.render_mode = check_render_mode(render_mode)
@@ -69,6 +75,8 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
             outcome = self.scenario.simulator.step(states[running], previous.actions[running], rng)
             states[running], previous.rewards[running] = outcome.states, outcome.rewards
             terminated[running], truncated[running] = outcome.endings(self._steps[running] + 1 == self.scenario.horizon)
+            if self.max_episode_steps:
+                truncated[running] |= self._steps[running] + 1 == self.max_episode_steps
         rewards = previous.rewards.copy()
         self._steps += 1
         if fresh.any():

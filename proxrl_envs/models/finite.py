@@ -24,6 +24,7 @@ class TablePolicy:
     name: str
     view: View = field(repr=False)
     table: Array = field(repr=False)  # (n_symbols, n_actions)
+    _never_draws = True
 
     def __call__(self, observations: ArrayLike) -> Array:
         """Actions when the table is deterministic, else probabilities."""

@@ -1,5 +1,6 @@
 """A confounded POMDP as arrays."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -92,6 +93,13 @@ class POMDP:
                 raise ValueError(f"policy {name!r} must hold actions from 0 to {self.n_actions - 1}")
             table = one_hot(table, self.n_actions)
         return read_only(checks.distributions(f"policy {name!r}", table))
+
+    def paying(self, reward: Array) -> "POMDP":
+        """The same model with another table of rewards, of the same shape."""
+        model = copy.copy(self)
+        model.reward = read_only(_shaped("reward", reward, self.reward.shape).astype(np.float64))
+        vars(model).pop("mean_reward", None)
+        return model
 
     @cached_property
     def mean_reward(self) -> Array:

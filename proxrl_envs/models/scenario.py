@@ -2,19 +2,20 @@
 
 import importlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
-from proxrl_envs.models import chart
+from proxrl_envs.models import chart, wrappers
 from proxrl_envs.models.checked import Checked
 from proxrl_envs.models.driver import Driver
 from proxrl_envs.models.finite import Finite
 from proxrl_envs.models.pomdp import POMDP
 from proxrl_envs.models.simulator import Simulator
+from proxrl_envs.models.wrapped import Wrapped
 
 ModelSource = POMDP | Simulator | Callable[..., POMDP | Simulator] | str
 RENDER_MODES = ["ansi", "rgb_array"]
@@ -61,10 +62,33 @@ class Scenario:
 
     @classmethod
     def of(cls, env: Any) -> "Scenario":
+        """The task that an environment sets, wrappers and all."""
+        scenario = cls.beneath(env)
+        limits = (scenario.horizon, wrappers.time_limit(env), getattr(env.unwrapped, "max_episode_steps", None))
+        scenario = replace(scenario, horizon=min(filter(None, limits)))
+        if not (changing := wrappers.changing(env)):
+            return scenario
+        for layer in changing:
+            wrappers.check_copyable(layer)
+        if scenario.is_finite and (model := wrappers.with_rewards_of(changing, scenario.model)):
+            return replace(scenario, simulator=Finite(model, scenario.index))
+        return replace(scenario, simulator=Wrapped(env, scenario.simulator, scenario.horizon))
+
+    @classmethod
+    def beneath(cls, env: Any) -> "Scenario":
+        """The task without the environment's wrappers."""
         scenario = getattr(getattr(env, "unwrapped", None), "scenario", None)
         if not isinstance(scenario, cls):
             raise TypeError(f"env must be a ProxRL environment, as gym.make('ProxRL/NoisyObs-v0') gives; got {env!r}")
         return scenario
+
+    def refuse_stepping(self, purpose: str) -> None:
+        """Raise if wrappers have changed the task in a way that only stepping them can follow."""
+        if isinstance(self.simulator, Wrapped):
+            raise ValueError(
+                f"{purpose} works from the model, and cannot follow {self.simulator.cause}. "
+                "Build the change into the model, or pass env.unwrapped for the task without it"
+            )
 
     @property
     def is_finite(self) -> bool:
@@ -72,6 +96,7 @@ class Scenario:
 
     def finite(self, purpose: str) -> POMDP:
         """The model's tables, or an error that says what needed them."""
+        self.refuse_stepping(purpose)
         if not isinstance(self.simulator, Finite):
             raise ValueError(f"{purpose} needs a finite model (a POMDP); this environment is a Simulator")
         return self.simulator.model

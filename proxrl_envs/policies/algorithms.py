@@ -12,6 +12,7 @@ from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_envs.policies.protocol import History, Reads
 
 _BATCH = 8192
+_GREEDY = ("DQN", "DoubleDQN", "NFQ", "DiscreteCQL", "DiscreteBCQ", "DiscreteBC", "DiscreteSAC")
 
 
 def is_algorithm(policy: Any) -> bool:
@@ -23,13 +24,18 @@ def is_transformer(policy: Any) -> bool:
     return is_algorithm(policy) and isinstance(policy, sys.modules["d3rlpy"].algos.TransformerAlgoBase)
 
 
+def _is_uniform(algo: Any) -> bool:
+    return isinstance(algo, sys.modules["d3rlpy"].algos.DiscreteRandomPolicy)
+
+
 def _check_algorithm(algo: Any) -> None:
     if not is_algorithm(algo):
         raise TypeError(f"algo must be a d3rlpy algorithm, got {algo!r}")
     name = type(algo).__name__
     if algo.get_action_type().name != "DISCRETE":
         raise ValueError(f"{name} has continuous actions; ProxRL evaluates discrete ones only")
-    if algo.impl is None and (name != "DiscreteRandomPolicy" or algo.action_size is None):
+    # The random policy has no network. It keeps its number of actions to itself, and starts with one.
+    if algo._action_size == 1 if _is_uniform(algo) else algo.impl is None:
         raise ValueError(f"this {name} is not built; call fit or build_with_dataset first")
 
 
@@ -80,10 +86,17 @@ class AlgorithmPolicy:
         if self.stochastic and type(self.algo).__name__ not in ("DiscreteSAC", "DiscreteBC"):
             raise ValueError(f"stochastic=True needs DiscreteSAC or DiscreteBC, got {type(self.algo).__name__}")
 
+    @property
+    def _never_draws(self) -> bool:
+        """A subclass may have a `predict` of its own."""
+        algos = sys.modules["d3rlpy"].algos
+        known = any(type(self.algo) is getattr(algos, name, None) for name in _GREEDY)
+        return _is_uniform(self.algo) or (known and "predict" not in vars(self.algo))
+
     def __call__(self, observations: Array) -> Array:
+        if _is_uniform(self.algo):  # its predict would draw from the global generator
+            return np.full((len(observations), self.algo._action_size), 1 / self.algo._action_size)
         size = self.algo.action_size
-        if self.algo.impl is None:  # DiscreteRandomPolicy, whose predict would draw from the global generator
-            return np.full((len(observations), size), 1 / size)
         inputs = _inputs(self.algo, np.asarray(observations), 1)
         output = np.concatenate([self._act(inputs[i : i + _BATCH]) for i in range(0, len(inputs), _BATCH)])
         if not self.epsilon:
@@ -120,6 +133,7 @@ class TransformerPolicy:
     algo: Any
     target_return: float
     stochastic: bool = True
+    _never_draws = True
 
     def __post_init__(self) -> None:
         _check_algorithm(self.algo)

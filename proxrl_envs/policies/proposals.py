@@ -19,6 +19,7 @@ class ProposedPolicy:
     observations: Array
     table: Array
     disagreement: float
+    _never_draws = True
 
     @classmethod
     def of(cls, steps: Steps, probabilities: Array) -> "ProposedPolicy":

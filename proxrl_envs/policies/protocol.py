@@ -73,5 +73,10 @@ class Algorithm(Protocol):
     def get_action_type(self) -> Any: ...
 
 
+def never_draws(policy: object) -> bool:
+    """Whether it is one of ours that always gives the same answer, and so needs no test for random draws."""
+    return getattr(policy, "_never_draws", False) is True
+
+
 PolicyFunction = Callable[[Array], ArrayLike]  # observations (m, ...) -> actions (m,) or probabilities (m, n_actions)
 Policy = PolicyFunction | HistoryPolicy | Algorithm

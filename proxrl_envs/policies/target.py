@@ -1,15 +1,23 @@
 """The one form in which ProxRL calls a policy."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
-from proxrl_envs._util.arrays import Array, as_columns, one_hot
+from proxrl_envs._util.arrays import Array, as_columns, distinct_rows, one_hot
+from proxrl_envs.policies import draws
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm
-from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads
+from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads, never_draws
+
+_AVERAGED = (
+    "the policy samples its actions, so its probabilities are estimated from repeated calls. That is slower, and adds "
+    "a little noise that no standard error includes. Return probabilities instead, for an exact and repeatable answer"
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,10 @@ class FrameStackPolicy:
     @property
     def reads(self) -> Reads:
         return Reads(window=self.k)
+
+    @property
+    def _never_draws(self) -> bool:
+        return never_draws(as_function(self.policy))
 
     def act(self, history: History) -> ArrayLike:
         return as_function(self.policy)(as_columns(history.observations))
@@ -42,9 +54,33 @@ def as_function(policy: Policy) -> PolicyFunction:
     return policy
 
 
+def _on_latest(function: PolicyFunction, history: History) -> ArrayLike:
+    return function(history.observations[:, 0])
+
+
+@dataclass
+class _Watch:
+    """What a `Target` has learned of whether its policy draws at random."""
+
+    trusted: bool = False
+    samples: bool = False
+    most_draws: int = draws.MOST_DRAWS  # for each row that is asked about
+    calls: int = 0
+    steps: set[int] = field(default_factory=set)
+
+    def due(self, step: int) -> bool:
+        """A policy may draw only at some steps or in some observations, so tests recur, ever more rarely."""
+        self.calls += 1
+        is_new = step not in self.steps
+        self.steps.add(step)
+        return not (self.trusted or self.samples) and (is_new or self.calls.bit_count() == 1)
+
+
 @dataclass(frozen=True)
 class Target:
     """Any policy as checked probabilities. It is handed only what it says it reads.
+
+    A policy that samples its actions is found out by asking it twice, and then averaged over many draws.
 
     Attributes:
         reads: What the policy reads, for an estimator to check against what it can evaluate.
@@ -53,6 +89,7 @@ class Target:
     reads: Reads
     act: Callable[[History], ArrayLike]
     n_actions: int
+    _watch: _Watch = field(default_factory=_Watch, kw_only=True, repr=False, compare=False)
 
     @classmethod
     def of(cls, policy: Policy, n_actions: int) -> "Target":
@@ -60,14 +97,48 @@ class Target:
         if isinstance(policy, HistoryPolicy):
             if not isinstance(policy.reads, Reads):
                 raise TypeError(f"a policy's `reads` must be a proxrl_envs.Reads, got {policy.reads!r}")
-            return cls(policy.reads, policy.act, n_actions)
+            return cls(policy.reads, policy.act, n_actions, _watch=_Watch(never_draws(policy)))
         function = as_function(policy)
-        return cls(Reads(), lambda history: function(history.observations[:, 0]), n_actions)
+        return cls(Reads(), partial(_on_latest, function), n_actions, _watch=_Watch(never_draws(function)))
+
+    @property
+    def samples(self) -> bool:
+        """Whether the policy has been seen to sample its actions."""
+        return self._watch.samples
+
+    def averaging(self, most_draws: int) -> "Target":
+        """The same policy, with fewer draws for each row if it samples. To act on an answer, one is enough."""
+        return replace(self, _watch=_Watch(self._watch.trusted, most_draws=most_draws))
 
     def probabilities(
         self, observations: Array, step: int, actions: Array | None = None, rewards: Array | None = None
     ) -> Array:
         """`(m, n_actions)`, from observations `(m, frames, ...)` that end with the current one."""
+        m, watch = len(observations), self._watch
+        if self.reads.window is not None:
+            observations, actions, rewards = observations[:, -self.reads.window :], None, None
+
+        def ask(rows: Array) -> Array:
+            some = (None if part is None else part[rows] for part in (actions, rewards))
+            return self._answer(observations[rows], step, *some)
+
+        answer = self._answer(observations, step, actions, rewards)
+        if m and watch.due(step):
+            # A policy that cannot tell one step from another has had its full test at the first.
+            is_first = watch.calls == 1
+            pairs = draws.PAIRS if is_first or self.reads != Reads() else min(m, draws.PAIRS)
+            pairs = min(pairs, draws.batch_size(observations[0].size) // 2)
+            watch.samples = draws.draws_at_random(ask, m, pairs, across_calls=is_first)
+            if watch.samples and watch.most_draws > 1:
+                warnings.warn(_AVERAGED, stacklevel=2)
+        if not (m and watch.samples and watch.most_draws > 1):
+            return answer
+        past = [as_columns(part) for part in (observations, actions, rewards) if part is not None]
+        codes, first = distinct_rows(np.hstack(past))
+        count = max(min(draws.MOST_DRAWS, watch.most_draws * m) // len(first), draws.FEWEST_DRAWS)
+        return np.asarray(draws.average(ask, first, count, draws.batch_size(observations[0].size))[codes])
+
+    def _answer(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> Array:
         window = self.reads.window
         # The policy gets copies, for it may well scale its input in place.
         if window is None:
@@ -76,7 +147,7 @@ class Target:
             history = History(observations.copy(), actions.copy(), rewards.copy(), step)
         else:
             frames = np.zeros((len(observations), window, *observations.shape[2:]), observations.dtype)
-            frames[:, -observations.shape[1] :] = observations[:, -window:]
+            frames[:, -observations.shape[1] :] = observations
             history = History.of_windows(frames, step if self.reads.step else None)
         return as_probabilities(self.act(history), len(observations), self.n_actions)
 

@@ -25,10 +25,11 @@ class Actor(Protocol):
         """Add to `past` whatever it will read of this step."""
 
 
-def actor_of(scenario: Scenario, policy: Policy | None) -> Actor:
+def actor_of(scenario: Scenario, policy: Policy | None, most_draws: int) -> Actor:
+    """A policy that samples is averaged over `most_draws` for each step, which only its probabilities need."""
     if policy is None or isinstance(policy, np.ndarray | list):
         return _StateActor(scenario, policy)
-    return _TargetActor(Target.of(policy, scenario.simulator.n_actions))
+    return _TargetActor(Target.of(policy, scenario.simulator.n_actions).averaging(most_draws))
 
 
 class _StateActor:

@@ -9,13 +9,10 @@ from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
 from proxrl_envs.models.confounded import Confounded
-from proxrl_envs.models.pool import EnvSource
+from proxrl_envs.models.pool import EnvSource, affordable_episodes
 from proxrl_envs.models.scenario import check_render_mode
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.simulation.registry import ENTRY_POINT, VECTOR_ENTRY_POINT
-
-_TRUTH_STEPS = 200_000  # a few seconds of an environment that is written in Python
-_FEWEST_EPISODES, _MOST_EPISODES = 500, 20_000
 
 
 def confound(
@@ -36,7 +33,7 @@ def confound(
         env: A Gymnasium environment with discrete actions, its id, or a function that makes a new one at each call.
             Episodes run on copies, wrappers included; the object itself is left alone.
         logging_policy: A d3rlpy algorithm, or a function from hidden states `(n, columns)` to actions `(n,)` or
-            probabilities `(n, n_actions)`. It should draw nothing itself.
+            probabilities `(n, n_actions)`. One that samples is averaged, and its logs cannot be repeated.
         noise: The standard deviation of the observation's Gaussian noise: one number, or one for each column.
         private_noise: The same for the private view, which reads the noisy columns again. `None` for no such view.
         context: The numbers of the columns that are shown without noise.
@@ -50,7 +47,7 @@ def confound(
         raise ValueError("this environment has no time limit, so confound needs horizon=, the most steps in an episode")
     horizon = checks.whole_number("horizon", model.time_limit if horizon is None else horizon)
     if truth_episodes is None:
-        truth_episodes = min(max(_TRUTH_STEPS // horizon, _FEWEST_EPISODES), _MOST_EPISODES)
+        truth_episodes = affordable_episodes(horizon)
     model.truth_episodes = checks.whole_number("truth_episodes", truth_episodes, 2)
     spec = EnvSpec(
         "Confounded",

@@ -9,6 +9,7 @@ from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.steps import Steps, offsets_of
 from proxrl_envs.models.scenario import Scenario
+from proxrl_envs.policies.draws import LOGGED_DRAWS
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.simulation.actors import actor_of
 from proxrl_envs.simulation.episodes import batches
@@ -19,7 +20,7 @@ def collect(env: Any, n_episodes: int, seed: int = 0, policy: Policy | None = No
     """Log episodes. The environment's own state and random generator are left alone.
 
     Args:
-        env: A ProxRL environment. Only its model is used: wrappers do not apply.
+        env: A ProxRL environment. Its wrappers apply, and a time limit is a shorter horizon.
         n_episodes: How many episodes.
         seed: The same seed gives the same log.
         policy: Who acts. Default: the model's logging policy. For a finite model, an array
@@ -29,7 +30,7 @@ def collect(env: Any, n_episodes: int, seed: int = 0, policy: Policy | None = No
     """
     scenario = Scenario.of(env)
     n, seed = checks.whole_number("n_episodes", n_episodes), checks.whole_number("seed", seed, 0)
-    actor, columns = actor_of(scenario, policy), scenario.simulator.columns
+    actor, columns = actor_of(scenario, policy, LOGGED_DRAWS), scenario.simulator.columns
     arrays: dict[str, Any] = _joined(batches(scenario, actor, n, seed), n)
     oracle = Oracle(arrays.pop("states"), arrays.pop("propensities"), arrays.pop("final_states"))
     steps = Steps(

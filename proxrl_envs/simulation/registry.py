@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from proxrl_envs._util import checks
+from proxrl_envs.models import wrappers
 from proxrl_envs.models.scenario import ModelSource, Scenario
 from proxrl_envs.policies.protocol import Policy
 
@@ -23,6 +24,7 @@ def register(env_id: str, model: ModelSource | gym.Env[Any, Any], **defaults: An
     """
     if isinstance(model, gym.Env):
         scenario = Scenario.of(model)
+        scenario.refuse_stepping("register")
         model = scenario.model if scenario.is_finite else scenario.simulator.fresh()
         defaults = {"horizon": scenario.horizon, "observation": "index" if scenario.index else "vector"} | defaults
     gym.register(
@@ -40,10 +42,15 @@ def environment_ids() -> list[str]:
 
 def policy_names(env: Any) -> list[str]:
     """The names that `target_policy` accepts for an environment."""
-    return list(Scenario.of(env).simulator.policies)
+    return list(Scenario.beneath(env).simulator.policies)
 
 
 def target_policy(env: Any, name: str) -> Policy:
     """A named policy of the environment. A finite model's takes a batch of observations, as vectors or as indices."""
-    policies = Scenario.of(env).simulator.policies
+    policies, base = Scenario.beneath(env).simulator.policies, env.unwrapped
+    if env.observation_space.shape != base.observation_space.shape or env.action_space != base.action_space:
+        raise ValueError(
+            f"the named policies read the model's own observations and choose its own actions, which differ under "
+            f"{wrappers.named(wrappers.changing(env))}. Adapt target_policy(env.unwrapped, name) to them"
+        )
     return policies[checks.one_of("name", name, policies)]

@@ -43,6 +43,9 @@ def policy_value(env: Any, policy: Policy | None = None, gamma: float = 1.0, *, 
     of the standard deviation of one return. A slow model states a smaller number, its `truth_episodes`, and
     `n_episodes` overrides either. Drift's is integrated on a grid, unless the policy has memory.
 
+    Wrappers apply. A time limit keeps an exact value exact, as does a fixed function of a finite model's rewards.
+    Under any other wrapper that changes the task, the value is the mean return of at most 20,000 episodes.
+
     Raises:
         NotEnumerableError: The model is finite, the policy has memory, and its histories are continuous or too many.
     """
@@ -52,7 +55,7 @@ def policy_value(env: Any, policy: Policy | None = None, gamma: float = 1.0, *, 
     target = None if policy is None else Target.of(policy, simulator.n_actions)
     if not scenario.is_finite:
         value = _integrated(scenario, target, gamma)
-        return monte_carlo_value(env, policy, gamma, n_episodes, TRUTH_SEED).value if value is None else value
+        return _simulated(scenario, policy, gamma, n_episodes, TRUTH_SEED).value if value is None else value
     visits = occupancies(scenario, target)
     return float(sum(gamma**step * np.vdot(visit, scenario.model.mean_reward) for step, visit in enumerate(visits)))
 
@@ -75,8 +78,11 @@ def monte_carlo_value(
     They are the episodes of `collect(env, n_episodes, seed, policy)`, of which only the returns are kept.
     """
     gamma, n = checks.probability("gamma", gamma), checks.whole_number("n_episodes", n_episodes, 2)
-    scenario = Scenario.of(env)
-    parts = batches(scenario, actor_of(scenario, policy), n, checks.whole_number("seed", seed, 0))
+    return _simulated(Scenario.of(env), policy, gamma, n, checks.whole_number("seed", seed, 0))
+
+
+def _simulated(scenario: Scenario, policy: Policy | None, gamma: float, n: int, seed: int) -> MonteCarloValue:
+    parts = batches(scenario, actor_of(scenario, policy, most_draws=1), n, seed)
     returns = np.concatenate([_returns(batch["rewards"], batch["lengths"], gamma) for batch in parts])
     return MonteCarloValue(float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(n)))
 

@@ -35,13 +35,14 @@ def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: f
     """Work out from the model, with no sampling, whether a policy's value is identified and how hard it is to get.
 
     Args:
-        env: A ProxRL environment.
+        env: A finite ProxRL environment. A time limit applies, as does a fixed function of the rewards.
         policy: The target.
         reduction: Default: the one that the estimators would choose for a log of this environment.
         gamma: The discount.
     """
-    scenario, sample = Scenario.of(env), collect(env, 2)
+    scenario = Scenario.of(env)
     scenario.finite("audit")
+    sample = collect(env, 2)
     Options(gamma=gamma, reduction=reduction)
     target, reduction = Target.of(policy, scenario.model.n_actions), reduction or default_reduction(sample)
     proxies, notes = reduction.proxies(sample), []
@@ -69,6 +70,8 @@ def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: f
             found = _Auditor.of(scenario, target, reduction, proxies, gamma).run(truth)
     except NotEnumerableError:
         return replace(unknown, notes=(*notes, "What the policy and the proxies read takes too many values to list."))
+    if target.samples:
+        notes.append("The policy samples its actions, so its probabilities are averages of many draws.")
     return replace(found, exact=not notes, notes=(*notes, *found.notes))
 
 

@@ -16,8 +16,9 @@ class Audit:
     Attributes:
         truth: The policy's value.
         reduction: The one that was audited.
-        independent: Whether the reduction's independence conditions hold for this policy.
-        identified: Whether they do, one bridge exists at every step, and the other's observable equation can
+        independent: Whether the policy reads no more than the reduction allows. The reduction's independence
+            conditions are taken on trust, and not tested against the model.
+        identified: Whether that is so, one bridge exists at every step, and the other's observable equation can
             be solved, so that `ProximalDR` tends to the truth. `None` when the model is too large to tell.
         steps: Ranks, and which bridges exist, at each step.
         limits: What each estimator tends to with unlimited data. `TabularMDP` is the ordinary one.

@@ -13,8 +13,8 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 import proxrl_envs
 from proxrl_envs import collect, confound, monte_carlo_value, policy_value
 from proxrl_envs.data.spaces import column_names
-from proxrl_envs.models.confounded import COPIES
 from proxrl_envs.models.noisy_cartpole import SPREAD, NoisyCartPole
+from proxrl_envs.models.pool import COPIES
 
 TAXI = max(env_id for env_id in gym.registry if env_id.startswith("Taxi-"))
 

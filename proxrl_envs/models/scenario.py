@@ -44,6 +44,7 @@ class Scenario:
     simulator: Driver
     horizon: int
     index: bool  # whether observations are symbols instead of vectors
+    beyond_model: Sequence[wrappers.Wrapper] = ()  # wrappers whose effect only a simulation shows
 
     @classmethod
     def build(cls, model: ModelSource, horizon: int, observation: str, parameters: dict[str, Any]) -> "Scenario":
@@ -70,9 +71,13 @@ class Scenario:
             return scenario
         for layer in changing:
             wrappers.check_copyable(layer)
+        if not wrappers.only_pay(changing):
+            return replace(
+                scenario, simulator=Wrapped(env, scenario.simulator, scenario.horizon), beyond_model=changing
+            )
         if scenario.is_finite and (model := wrappers.with_rewards_of(changing, scenario.model)):
             return replace(scenario, simulator=Finite(model, scenario.index))
-        return replace(scenario, simulator=Wrapped(env, scenario.simulator, scenario.horizon))
+        return replace(scenario, beyond_model=changing)
 
     @classmethod
     def beneath(cls, env: Any) -> "Scenario":
@@ -83,16 +88,16 @@ class Scenario:
         return scenario
 
     def refuse_stepping(self, purpose: str) -> None:
-        """Raise if wrappers have changed the task in a way that only stepping them can follow."""
-        if isinstance(self.simulator, Wrapped):
+        """Raise if wrappers have changed the task in a way that only a simulation can follow."""
+        if self.beyond_model:
             raise ValueError(
-                f"{purpose} works from the model, and cannot follow {self.simulator.cause}. "
+                f"{purpose} works from the model, and cannot follow {wrappers.named(self.beyond_model)}. "
                 "Build the change into the model, or pass env.unwrapped for the task without it"
             )
 
     @property
     def is_finite(self) -> bool:
-        return isinstance(self.simulator, Finite)
+        return isinstance(self.simulator, Finite) and not self.beyond_model
 
     def finite(self, purpose: str) -> POMDP:
         """The model's tables, or an error that says what needed them."""
@@ -115,7 +120,11 @@ class Scenario:
         observations = simulator.observe(states, rng)
         actions, _ = simulator.act(states, rng)
         states, rewards, *_ = simulator.step(states, actions, rng)
-        return states, Step(observations, actions, rewards)
+        return states, Step(observations, actions, self.paid(rewards))
+
+    def paid(self, rewards: Array) -> Array:
+        """The simulator's rewards as the task pays them. Wrappers that are stepped have had their say already."""
+        return wrappers.paid_by(self.beyond_model, rewards) if wrappers.only_pay(self.beyond_model) else rewards
 
     def render(self, mode: str, title: str, moments: Sequence[Moment]) -> Any:
         columns = [self._column(moment) for moment in moments]

@@ -29,10 +29,10 @@ class Wrapped(Pooled):
     """
 
     def __init__(self, env: Env, inner: Driver, horizon: int) -> None:
-        self.cause = wrappers.named(wrappers.changing(env))
+        self._cause = wrappers.named(wrappers.changing(env))
         if env.action_space != env.unwrapped.action_space:
             raise ValueError(
-                f"under {self.cause} the actions are {env.action_space}, but the model's logging policy chooses among "
+                f"under {self._cause} the actions are {env.action_space}, but the model's logging policy chooses among "
                 f"{env.unwrapped.action_space}. Use confound(env, logging_policy) to log this task"
             )
         self._inner, self._horizon, self._space = inner, horizon, env.observation_space
@@ -42,7 +42,7 @@ class Wrapped(Pooled):
         try:
             self._pool = Pool(partial(_copy, _copy(env)))
         except Exception as error:
-            raise ValueError(f"episodes run on copies, and {self.cause} cannot be copied ({error})") from error
+            raise ValueError(f"episodes run on copies, and {self._cause} cannot be copied ({error})") from error
         with closing(self._pool):
             self._columns = self._tried_columns()
 
@@ -71,7 +71,7 @@ class Wrapped(Pooled):
         reached = self._states(handles, observations, states["steps"] + 1)
         if ((reached["steps"] == self._horizon) & ~terminated & ~truncated).any():
             raise ValueError(
-                f"under {self.cause} an episode outlasts the horizon of {self._horizon} steps. "
+                f"under {self._cause} an episode outlasts the horizon of {self._horizon} steps. "
                 "Use confound(env, logging_policy, horizon=...) to log this task"
             )
         return Outcome(reached, rewards, terminated, truncated)
@@ -101,7 +101,7 @@ class Wrapped(Pooled):
             observations = [spaces.flatten(self._space, observation) for observation in observations]
         inner, seen = self._latest(handles)[0], np.array(observations)
         if not np.isfinite(seen).all():
-            raise ValueError(f"the observations under {self.cause} must be finite, got NaN or infinity")
+            raise ValueError(f"the observations under {self._cause} must be finite, got NaN or infinity")
         seen = seen if seen.ndim == 1 and seen.dtype.kind in "iu" else seen.astype(np.float32)
         parts = {"inner": inner, "seen": seen, "steps": np.zeros(len(seen), int) + steps, "handle": np.array(handles)}
         states = np.empty(len(seen), [(name, part.dtype, part.shape[1:]) for name, part in parts.items()])

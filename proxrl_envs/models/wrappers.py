@@ -1,7 +1,5 @@
 """What each of Gymnasium's wrappers does to a task."""
 
-import contextlib
-import copy
 import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,7 +7,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from proxrl_envs._util.arrays import Array
 from proxrl_envs.models.pomdp import POMDP
+from proxrl_envs.policies.generators import captured
 
 Wrapper = gym.Wrapper[Any, Any, Any, Any]
 
@@ -84,27 +84,32 @@ def check_copyable(layer: Any) -> None:
 def _captured(layer: Wrapper) -> Iterator[Any]:
     """What the functions that a wrapper holds can reach by name. `deepcopy` does not follow them."""
     for function in filter(inspect.isfunction, vars(layer).values()):
-        yield from function.__defaults__ or ()
-        with contextlib.suppress(ValueError):  # a variable that is not yet assigned
-            names = inspect.getclosurevars(function)
-            yield from (*names.nonlocals.values(), *names.globals.values())
+        if not str(function.__module__).startswith("gymnasium."):  # its own read only the spaces
+            yield from captured(function)
+
+
+def only_pay(wrappers: Sequence[Wrapper]) -> bool:
+    """Whether each is just a function of the reward, which needs no stepping."""
+    return all(type(layer) in (gym.wrappers.TransformReward, gym.wrappers.ClipReward) for layer in wrappers)
+
+
+def paid_by(wrappers: Sequence[Wrapper], rewards: Array) -> Array:
+    """What wrappers that `only_pay` make of rewards `(n,)`."""
+    for layer in wrappers:
+        rewards = np.fromiter(map(vars(layer)["func"], rewards.tolist()), np.float64, len(rewards))
+        if not np.isfinite(rewards).all():
+            raise ValueError(f"the rewards under {named([layer])} must be finite, got NaN or infinity")
+    return rewards
 
 
 def with_rewards_of(wrappers: Sequence[Wrapper], model: POMDP) -> POMDP | None:
-    """The model that pays as these wrappers do, if each is a fixed function of the rewards in its table."""
-    kinds = (gym.wrappers.TransformReward, gym.wrappers.ClipReward)
-    if model.reward_noise or any(type(layer) not in kinds for layer in wrappers):
+    """The model that pays as these wrappers do, if they are a fixed function of the rewards in its table."""
+    if model.reward_noise:
         return None
     values, places = np.unique(model.reward, return_inverse=True)
     repeats = max(4096 // len(values), 2)  # enough to notice a function that seldom draws
-    paid = np.tile(values, repeats)
-    for layer in wrappers:
-        function = copy.deepcopy(vars(layer)["func"])
-        try:
-            paid = np.array([float(function(reward)) for reward in paid.tolist()])
-        except (ArithmeticError, LookupError, ValueError):  # the table may hold a reward that no episode is paid
-            return None
-    table = paid.reshape(repeats, -1)
-    if not np.isfinite(table).all() or (table != table[0]).any():
+    try:
+        table = paid_by(wrappers, np.tile(values, repeats)).reshape(repeats, -1)
+    except (ArithmeticError, LookupError, ValueError):  # the table may hold a reward that no episode is paid
         return None
-    return model.paying(table[0][places].reshape(model.reward.shape))
+    return None if (table != table[0]).any() else model.paying(table[0][places].reshape(model.reward.shape))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, group_sums
+from proxrl_envs.policies import generators
 
 Ask = Callable[[Array], Array]  # from the numbers of some rows `(k,)` to the policy's probabilities `(k, n_actions)`
 
@@ -17,7 +18,7 @@ FEWEST_DRAWS = 64  # for each row
 LOGGED_DRAWS = 1024  # for each step of a simulated log, whose oracle records the probability of its action
 _ALIGNED = 64  # twins this far apart, or a multiple, go through the same arithmetic in a matrix product
 _BATCH, _BATCH_NUMBERS = 1 << 16, 1 << 22  # the most rows in a call, and numbers in them
-_SMALL_CALLS, _CONFIRMING_CALLS = 16, 256
+_FEW_CALLS, _CONFIRMING_CALLS, _MANY_CALLS = 8, 256, 1024
 _TOLERANCE = 1e-3  # above the rounding of half precision
 _SHARED = 0.25  # twins' answers have a correlation of 0 when drawn apart, and of about 1/2 or more under one coin
 
@@ -27,7 +28,7 @@ def batch_size(width: int) -> int:
     return min(max(_BATCH_NUMBERS // max(width, 1), 2 * _ALIGNED), _BATCH)
 
 
-def draws_at_random(ask: Ask, m: int, pairs: int, across_calls: bool) -> bool:
+def draws_at_random(ask: Ask, m: int, pairs: int, source: object | None) -> bool:
     """Whether a policy gives one of `m` rows different answers.
 
     Only answers from batches of one size are compared, since a network's rounding depends on that size.
@@ -36,16 +37,24 @@ def draws_at_random(ask: Ask, m: int, pairs: int, across_calls: bool) -> bool:
         ask: The policy.
         m: The number of rows.
         pairs: About how many of them to ask about twice.
-        across_calls: Also look for a draw that is made once for a whole batch.
+        source: The policy as it was given, to look also for a draw that is made once for a whole batch.
     """
     half = -(-pairs // _ALIGNED) * _ALIGNED // 2
     # Distinct rows are numbered as they first appear, so the first are the common ones.
     rows = np.concatenate([np.arange(half) % m, np.arange(half) * m // half])
+    before = None if source is None else generators.states(source)
     suspects = rows[_varies(_twins(ask, rows))]
-    if across_calls and not len(suspects):
-        few = np.arange(8) * m // 8
-        suspects = few[_varies(np.array([ask(few) for _ in range(_SMALL_CALLS)]))]
-    return bool(len(suspects)) and _confirmed(ask, np.resize(suspects, _ALIGNED))
+    if source is None and not len(suspects):
+        return False
+    few = np.resize(suspects, _ALIGNED) if len(suspects) else np.arange(_ALIGNED) * m // _ALIGNED
+    answers = [_twins(ask, few) for _ in range(_FEW_CALLS)]
+    if _varies(np.concatenate(answers)).any():
+        more = _CONFIRMING_CALLS
+    elif len(suspects) or generators.states(source) != before:  # it drew, but the draw seldom matters
+        more = _MANY_CALLS
+    else:
+        return False
+    return _drawn_apart(np.array(answers + [_twins(ask, few) for _ in range(more)]))
 
 
 def _twins(ask: Ask, rows: Array) -> Array:
@@ -58,9 +67,8 @@ def _varies(answers: Array) -> Array:
     return np.asarray((np.abs(answers - answers[0]) > _TOLERANCE).any((0, 2)))
 
 
-def _confirmed(ask: Ask, rows: Array) -> bool:
-    """Whether these rows' answers are drawn. Draws that depend on each other have no average to trust."""
-    answers = np.array([_twins(ask, rows) for _ in range(_CONFIRMING_CALLS)])
+def _drawn_apart(answers: Array) -> bool:
+    """Whether answers `(calls, 2, rows, n_actions)` are drawn. Draws that depend on each other are refused."""
     if not _varies(answers.reshape(-1, *answers.shape[2:])).any():
         return False
     first, second = (answers - answers.mean(0)).swapaxes(0, 1)

@@ -128,7 +128,7 @@ class Target:
             is_first = watch.calls == 1
             pairs = draws.PAIRS if is_first or self.reads != Reads() else min(m, draws.PAIRS)
             pairs = min(pairs, draws.batch_size(observations[0].size) // 2)
-            watch.samples = draws.draws_at_random(ask, m, pairs, across_calls=is_first)
+            watch.samples = draws.draws_at_random(ask, m, pairs, self.act if is_first else None)
             if watch.samples and watch.most_draws > 1:
                 warnings.warn(_AVERAGED, stacklevel=2)
         if not (m and watch.samples and watch.most_draws > 1):

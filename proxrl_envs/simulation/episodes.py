@@ -40,7 +40,7 @@ def _simulate(scenario: Scenario, actor: Actor, n: int, rng: np.random.Generator
             logged["observations"].append(shown)
         actions, propensities = actor.act(shown, step, past, rng)
         outcome = simulator.step(states, actions, rng)
-        states, rewards = outcome.states, outcome.rewards
+        states, rewards = outcome.states, scenario.paid(outcome.rewards)
         actor.remember(past, actions, rewards)
         logged["actions"].append(actions)
         logged["propensities"].append(propensities)

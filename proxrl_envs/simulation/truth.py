@@ -44,7 +44,7 @@ def policy_value(env: Any, policy: Policy | None = None, gamma: float = 1.0, *, 
     `n_episodes` overrides either. Drift's is integrated on a grid, unless the policy has memory.
 
     Wrappers apply. A time limit keeps an exact value exact, as does a fixed function of a finite model's rewards.
-    Under any other wrapper that changes the task, the value is the mean return of at most 20,000 episodes.
+    Any other change is simulated: over at most 20,000 episodes, if the wrappers have to be stepped.
 
     Raises:
         NotEnumerableError: The model is finite, the policy has memory, and its histories are continuous or too many.
@@ -54,7 +54,7 @@ def policy_value(env: Any, policy: Policy | None = None, gamma: float = 1.0, *, 
     n_episodes = simulator.truth_episodes if n_episodes is None else checks.whole_number("n_episodes", n_episodes, 2)
     target = None if policy is None else Target.of(policy, simulator.n_actions)
     if not scenario.is_finite:
-        value = _integrated(scenario, target, gamma)
+        value = None if scenario.beyond_model else _integrated(scenario, target, gamma)
         return _simulated(scenario, policy, gamma, n_episodes, TRUTH_SEED).value if value is None else value
     visits = occupancies(scenario, target)
     return float(sum(gamma**step * np.vdot(visit, scenario.model.mean_reward) for step, visit in enumerate(visits)))

@@ -88,7 +88,7 @@ def test_a_log_records_the_chance_of_each_action(noisy):
 def test_draws_that_depend_on_each_other_are_refused(noisy):
     rng = np.random.default_rng(0)
     faults = {
-        "one draw for a whole batch": lambda seen: rng.integers(2, size=len(seen)) * (rng.random() < 0.3),
+        "one draw for a whole batch": lambda seen: rng.integers(2, size=len(seen)) * (rng.random() < 0.01),
         "same draws at every call": lambda seen: sampler()(seen),
     }
     for fault, policy in faults.items():
@@ -107,7 +107,7 @@ def test_rounding_that_depends_on_the_batch_is_no_draw_and_the_test_is_small():
     target, seen = Target.of(tied, 2), np.random.default_rng(0).random((30_000, 1, 2))
     assert (target.probabilities(seen, 0) == [0, 1]).all()
     assert not target.samples
-    assert sum(sizes) < 35_000
+    assert sum(sizes) < 36_000
 
 
 def test_d3rlpys_random_policy_is_uniform_and_its_greedy_ones_are_asked_once(d3rlpy, noisy, monkeypatch):

@@ -86,15 +86,21 @@ def test_a_fixed_function_of_the_rewards_stays_exact(noisy, optim):
     assert policy_value(noisy, optim) == pytest.approx(6.82228)
 
 
-def test_other_wrappers_are_stepped(noisy, optim):
+def test_any_other_function_of_the_rewards_is_simulated(noisy, optim):
+    for env in (gym.make("ProxRL/Drift-v0", horizon=3), gym.make("ProxRL/RandomPOMDP-v0")):
+        assert policy_value(wrappers.ClipReward(env, 50, 60), n_episodes=9) == 150
+    assert (collect(wrappers.ClipReward(env, 50, 60), 9).steps.prior_rewards == 50).all()
     rng = np.random.default_rng(0)
     assert_worth(wrappers.TransformReward(noisy, lambda reward: reward + rng.exponential()), optim, 6.82228 + 3)
+
+
+def test_other_wrappers_are_stepped(noisy, optim):
     assert_worth(Fee(noisy), None, 3.75744 - 6)
     assert_worth(Fee(gym.make(NOISY, max_episode_steps=2)), optim, 3.862 - 3)
     assert_worth(Contrary(noisy), lambda seen: 1 - optim(seen), 6.82228)
-    stacked = wrappers.FrameStackObservation(noisy, 2, padding_type="zero")
+    stacked = wrappers.FlattenObservation(wrappers.FrameStackObservation(noisy, 2, padding_type="zero"))
     expected = policy_value(noisy, FrameStackPolicy(changes_frames, 2))
-    assert_worth(stacked, lambda seen: changes_frames(seen.reshape(-1, 6)), expected)
+    assert_worth(stacked, changes_frames, expected)
 
 
 @pytest.mark.parametrize(

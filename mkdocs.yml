@@ -6,6 +6,7 @@ nav:
   - The idea: idea.md
   - Scoring in d3rlpy: d3rlpy.md
   - Your own logs: own-logs.md
+  - Files and dates: files.md
   - The catheter study: catheter.md
   - Environments: environments.md
   - Estimators: estimators.md

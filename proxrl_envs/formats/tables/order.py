@@ -1,22 +1,26 @@
 """Putting rows in order, by episode and then by step number or time."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.sheet import Sheet
-from proxrl_envs.formats.tables.times import read_times
+from proxrl_envs.formats.tables.times import Times, read_times
+from proxrl_envs.formats.tables.zones import HOUR
 
 _NAMED = re.compile(r"([^\W\d]+[ _#-]*?)((?<= )-\d+|\d+)")  # "Day 3", "Day -1", "visit-2"
 _TIMESTAMP = 10_000_000  # a larger number is a time, such as 20240131 or Unix seconds, and not a count
+_FARTHEST_ZONE = 14 * HOUR  # from UTC
 
 
 def ordered_rows(sheet: Sheet, name: str, episode: Array, layout: Layout) -> Array:
     """The positions of the rows, in order. Duplicated steps and gaps are refused."""
-    readings, counted = _readings(sheet, name, layout)
+    (readings, doubts), counted = _readings(sheet, name, layout)
     orders = [_sorted_by(episode, reading) for reading in readings]
     if len(orders) > 1 and (differs := readings[0][orders[0]] != readings[0][orders[1]]).any():
         problem = "{} could have the day or the month first, which changes the order of steps; set the day_first option"
@@ -31,6 +35,13 @@ def ordered_rows(sheet: Sheet, name: str, episode: Array, layout: Layout) -> Arr
         pair = (values.as_text(cells.iloc[later]), values.as_text(cells.iloc[earlier]), rows[earlier])
         return f"{sheet.where(name, later)}: {problem.format(*pair)}"
 
+    if doubts is not None:
+        zones = doubts.codes[order]
+        if (unsure := (zones[within] != zones[within + 1]) & (strides <= _FARTHEST_ZONE)).any():
+            pair = order[within[np.argmax(unsure)] :][:2]
+            zone = " and ".join(filter(None, doubts[pair]))
+            problem = f"{{0}} may be before or after {{1}}, of row {{2}}: with {zone}, the offset from UTC is in doubt"
+            raise ValueError(complaint(unsure, problem) + ". Write each time with its offset, such as +05:30")
     if (strides == 0).any():
         raise ValueError(complaint(strides == 0, "step {0} is a duplicate: row {2} has it too, in the same episode"))
     if len(strides) and (gaps := strides > 1.5 * strides.min()).any():
@@ -42,26 +53,37 @@ def ordered_rows(sheet: Sheet, name: str, episode: Array, layout: Layout) -> Arr
     return np.asarray(order)
 
 
-def _readings(sheet: Sheet, name: str, layout: Layout) -> tuple[list[Array], bool]:
+def _readings(sheet: Sheet, name: str, layout: Layout) -> tuple[Times, bool]:
     """Each way to read the column as numbers, and whether they count steps."""
     column = sheet.frame[name]
     if (absent := np.asarray(column.isna())).any():
         sheet.refuse(name, absent, "the step is missing")
     if column.dtype.kind in "Mm":
-        return [column.astype("int64").to_numpy()], False
-    if column.dtype.kind in "iu":
-        steps = column.to_numpy(np.int64)
-        return [steps], bool(steps.max() < _TIMESTAMP)
+        return Times([column.astype("int64").to_numpy()]), False
     head = sheet.take(np.arange(min(len(column), 200)))
-    if values.try_numbers(head, name)[1].mean() < 0.5:
-        steps = values.numbers(sheet, name, ~absent, "step")
-        return [steps], bool(steps.max() < _TIMESTAMP and (steps % 1 == 0).all())
-    if all(map(_NAMED.fullmatch, values.texts(head, name).names[:-1])):
+    if column.dtype.kind in "iu" or values.try_numbers(head, name)[1].mean() < 0.5:
+        whole = column.dtype.kind in "iu"
+        steps = column.to_numpy(np.int64) if whole else values.numbers(sheet, name, ~absent, "step")
+        whole = whole or bool((steps % 1 == 0).all())
+        if not (whole and _end_in_years(steps)):
+            return Times([steps]), bool(whole and steps.max() < _TIMESTAMP)
+        dates = pd.Series(steps.astype(np.int64), column.index).map("{:08}".format)
+        sheet = replace(sheet, frame=pd.DataFrame({name: dates.str[:2] + "/" + dates.str[2:4] + "/" + dates.str[4:]}))
+    elif all(map(_NAMED.fullmatch, values.texts(head, name).names[:-1])):
         codes, words = values.texts(sheet, name)
         named = [match for word in words[:-1] if (match := _NAMED.fullmatch(word))]
         if len(named) == len(words) - 1 and len({match[1].casefold() for match in named}) == 1:
-            return [np.array([float(match[2]) for match in named])[codes]], True
+            return Times([np.array([float(match[2]) for match in named])[codes]]), True
     return read_times(sheet, name, layout.day_first), False
+
+
+def _end_in_years(steps: Array) -> bool:
+    """Whether they are dates such as 31012024 or 01312024, which do not sort as numbers."""
+    if not 1_011_900 <= steps[0] <= 31_122_099:
+        return False
+    year, pair = steps % 10_000, np.array([steps // 1_000_000, steps // 10_000 % 100])
+    dates = (year >= 1900) & (year < 2100) & (pair.min(0) >= 1) & (pair.min(0) <= 12) & (pair.max(0) <= 31)
+    return bool(dates.all() and np.ptp(pair, axis=1).any())
 
 
 def _sorted_by(episode: Array, reading: Array) -> Array:

@@ -58,13 +58,16 @@ def _read_csv(source: Path | bytes, options: dict[str, Any], kinds: dict[int, st
                 **options,
             )
         except pd.errors.ParserWarning as error:
-            row, width = options["header"] + 2, len(options["names"])
-            raise ValueError(f"row {row} has more cells than the header's {width}") from error
+            raise too_many_cells(options.get("skiprows") or options["header"] + 1, len(options["names"])) from error
         except pd.errors.ParserError as error:
             problem = str(error).rpartition("C error: ")[2].strip()
             if unclosed := re.fullmatch(r"EOF inside string starting at row (\d+)", problem):
                 problem = f"a quotation mark in row {int(unclosed[1]) + 1} is never closed"
             raise ValueError(f"the table is malformed: {problem}") from error
+
+
+def too_many_cells(above: int, width: int) -> ValueError:
+    return ValueError(f"row {above + 1} has more cells than the header's {width}")
 
 
 def check_quotes(frame: Any, header: Sequence[str], delimiter: str) -> None:

@@ -1,5 +1,6 @@
 """A table as it was found: named columns of cells, and where each row stands in its file."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
@@ -11,6 +12,8 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout, folded
 
 HEADER_SEARCH = 100  # rows that may stand above the header
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)*|\.\.\.1|row\.?names")  # or as pandas and R name an unnamed column
+_NUMERAL = re.compile(r"[-+.,\d]+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,27 +65,30 @@ def check_size(rows: int, columns: int) -> None:
             raise ValueError(f"the table has more {what} than the limit of {limit:,}")
 
 
-def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int]:
-    """The header is the first row with the most required names, and among those the widest."""
+def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int, int]:
+    """The header is the first row with the most required names, and among those with the most words, and cells."""
     names = {folded(cell) for cell in cells[: MAX_COLUMNS + 1]} - {""}
     required = layout.among(names).required
-    return len(required & names), len(names) if not required <= names else 0
+    others = set() if required <= names else names
+    return len(required & names), sum(not _NUMERAL.fullmatch(name) for name in others), len(others)
 
 
-def tidy(frame: Any, header: Sequence[Any], decimal: str | None, notes: list[str]) -> Sheet:
+def tidy(frame: Any, header: Sequence[Any], layout: Layout, decimal: str | None, notes: list[str]) -> Sheet:
     """Name the columns, and drop what holds nothing. The frame's index numbers its rows."""
     check_size(*frame.shape)
     kept: dict[str, Any] = {}
     taken = set()
     for position, cell in enumerate(header):
         name, column = " ".join(str(cell).replace("\ufeff", "").split()), frame.iloc[:, position]
-        if name in ("", "Unnamed: 0"):
+        if _UNNAMED.fullmatch(name) and not (name and _is_asked_for(name, layout)):
             if _blank(column).all():
                 continue
-            if position == 0 and column[~_blank(column)].is_unique:
-                notes.append("The unnamed first column numbers the rows, and was left out.")
+            numbered = f"column {position + 1}"
+            if not kept and not _is_asked_for(numbered, layout) and _names_rows(column[~_blank(column)]):
+                called = f"Column {name!r}" if name else f"The unnamed {numbered if position else 'first column'}"
+                notes.append(f"{called} numbers the rows, and was left out.")
                 continue
-            name = f"column {position + 1}"
+            name = numbered if name in ("", "Unnamed: 0") else name
         if folded(name) in taken:
             raise ValueError(f"two columns are named {name!r}; rename one")
         kept[name] = column
@@ -93,6 +99,16 @@ def tidy(frame: Any, header: Sequence[Any], decimal: str | None, notes: list[str
     if len(empty) == len(frame):
         raise ValueError("the table has no rows")
     return Sheet(frame.drop(index=frame.index[empty]) if len(empty) else frame, decimal, notes)
+
+
+def _is_asked_for(name: str, layout: Layout) -> bool:
+    options = (value if isinstance(value, tuple) else [value] for value in vars(layout).values())
+    return any(folded(name) == folded(each) for option in options for each in option)
+
+
+def _names_rows(column: Any) -> bool:
+    """Row numbers repeat in a table that was stacked from several."""
+    return bool(column.is_unique or (pd.to_numeric(column, errors="coerce") % 1 == 0).all())
 
 
 def _blank(column: Any) -> Array:

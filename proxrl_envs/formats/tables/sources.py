@@ -1,76 +1,68 @@
-"""A DataFrame or a file as a `Sheet`. A file's kind is told by its first bytes, for endings often lie."""
+"""A DataFrame or a file as a `Sheet`."""
 
-import gzip
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from proxrl_envs._util import checks
-from proxrl_envs.formats.tables.layout import ORDERING, Layout, find, folded
+from proxrl_envs.formats.tables import archives, statistical
+from proxrl_envs.formats.tables.frames import of_frame
+from proxrl_envs.formats.tables.kinds import HEAD, damaged, kind_of
+from proxrl_envs.formats.tables.layout import ORDERING, Layout, find
 from proxrl_envs.formats.tables.sheet import HEADER_SEARCH, Sheet, check_size, header_score, tidy
 from proxrl_envs.formats.tables.text import read_text
+
+_DEEPEST = 3  # archives within archives; a .tar.gz is two
 
 
 def open_sheet(source: Any, layout: Layout, labels: Sequence[str]) -> Sheet:
     """`labels` are further columns to keep as they are spelled, such as those of proposed actions."""
     if isinstance(source, pd.DataFrame):
-        return _of_frame(source, layout)
-    path = Path(source)
+        return of_frame(source, layout, [])
+    return _of_file(Path(source), layout, labels, 0)
+
+
+def _of_file(path: Path, layout: Layout, labels: Sequence[str], depth: int) -> Sheet:
     with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1":
+        kind = kind_of(file.read(HEAD))
+    if kind == "text":
+        return read_text(path, layout, labels)
+    if kind == "parquet":
         return _of_parquet(path, layout)
-    if magic == b"PK\x03\x04":
+    if kind in statistical.READERS:
+        notes: list[str] = []
+        return of_frame(statistical.read_statistical(path, kind, layout, labels, notes), layout, notes)
+    if kind == "zip" and archives.is_workbook(path):
         return _of_workbook(path, layout)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise ValueError("this is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
-    if magic[:2] == b"\x1f\x8b":
-        with _damaged("a gzip file"):
-            content = gzip.decompress(path.read_bytes())
-        return read_text(content, layout, labels, None)
-    return read_text(path.read_bytes(), layout, labels, path)
-
-
-@contextmanager
-def _damaged(kind: str) -> Iterator[None]:
-    """Decoders report damage with errors of many unrelated types."""
-    try:
-        yield
-    except (MemoryError, ImportError):
-        raise
-    except Exception as error:
-        raise ValueError(f"this is not {kind}, or is damaged or cut off ({str(error).strip()})") from error
-
-
-def _of_frame(frame: Any, layout: Layout) -> Sheet:
-    named = {folded(name) for name in frame.index.names if name is not None}
-    # With no episode column, an index such as (patient, visit) is the only sign that rows belong together.
-    groups = named and folded(layout.episode) not in map(folded, frame.columns)
-    if named & layout.among(named | set(map(str, frame.columns))).required or (
-        groups and not frame.index.get_level_values(0).is_unique
-    ):
-        frame = frame.reset_index(drop=all(name in frame.columns for name in frame.index.names))
-    numbered = frame.index.dtype.kind in "iu" and frame.index.is_unique
-    return tidy(frame if numbered else frame.reset_index(drop=True), list(frame.columns), layout.decimal, [])
+    if depth == _DEEPEST:
+        raise ValueError(f"the file is packed more than {_DEEPEST} times over; unpack it first")
+    with tempfile.TemporaryDirectory() as folder:
+        member = archives.unpack(path, kind, unpacked := Path(folder, "table"), layout.sheet)
+        if member and archives.names_member(layout.sheet, member):
+            layout = replace(layout, sheet=None)
+        sheet = _of_file(unpacked, layout, labels, depth + 1)
+    sheet.notes[:0] = [f"Read from {member!r} in the archive."] * bool(member)
+    return sheet
 
 
 def _of_parquet(path: Path, layout: Layout) -> Sheet:
     checks.require("pyarrow", "parquet")
     parquet = checks.require("pyarrow.parquet", "parquet")
-    with _damaged("a Parquet file"):
+    with damaged("a Parquet file"):
         metadata = parquet.read_metadata(path)
     check_size(metadata.num_rows, metadata.num_columns)
-    with _damaged("a Parquet file"):
+    with damaged("a Parquet file"):
         frame = pd.read_parquet(path)
-    return _of_frame(frame, layout)
+    return of_frame(frame, layout, [])
 
 
 def _of_workbook(path: Path, layout: Layout) -> Sheet:
     checks.require("openpyxl", "excel")
-    with _damaged("an .xlsx workbook"), path.open("rb") as file:
+    with damaged("an .xlsx workbook"), path.open("rb") as file:
         sheets = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
     if layout.sheet is not None:
         name = find(layout.sheet, list(sheets), "sheet")
@@ -93,4 +85,4 @@ def _of_workbook(path: Path, layout: Layout) -> Sheet:
         )
     notes = [f"Read from sheet {best!r}."] * (len(sheets) > 1)
     cells.index += 1
-    return tidy(cells.iloc[row + 1 :], header, layout.decimal, notes)
+    return tidy(cells.iloc[row + 1 :], header, layout, layout.decimal, notes)

@@ -1,20 +1,20 @@
-"""Delimited text: its encoding, delimiter, header and decimal mark."""
+"""Delimited text: from its bytes to a `Sheet`."""
 
 import codecs
-import csv
-import io
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
+from proxrl_envs.formats.tables import spaced
+from proxrl_envs.formats.tables.cut_off import cut_short
+from proxrl_envs.formats.tables.dialect import Dialect, find_dialect, split_rows, with_delimiter
 from proxrl_envs.formats.tables.layout import Layout, folded, separated, split_prefix
 from proxrl_envs.formats.tables.numbers import GROUPED, decimal_marks
-from proxrl_envs.formats.tables.parsing import check_quotes, parse
-from proxrl_envs.formats.tables.sheet import HEADER_SEARCH, Sheet, check_size, header_score, tidy
+from proxrl_envs.formats.tables.parsing import check_quotes, parse, too_many_cells
+from proxrl_envs.formats.tables.sheet import Sheet, check_size, tidy
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,9 +26,8 @@ _SAMPLE = 1 << 17
 FORMULA = re.compile(r"^'*[=+\-@\t\r]")  # text that a spreadsheet would run, unless an apostrophe leads it
 
 
-def read_text(content: bytes, layout: Layout, labels: Sequence[str], path: Path | None) -> Sheet:
-    """`path` is a file that holds just `content`, if there is one."""
-    original = content
+def read_text(path: Path, layout: Layout, labels: Sequence[str]) -> Sheet:
+    content = original = path.read_bytes()
     notes: list[str] = []
     content = _as_utf8(content, layout.encoding, notes).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\0" in content:
@@ -36,37 +35,56 @@ def read_text(content: bytes, layout: Layout, labels: Sequence[str], path: Path 
     sample = content[:_SAMPLE].decode("utf-8", "ignore")
     if not sample.strip():
         raise ValueError("the file is empty")
-    delimiter, position, rows = _find_header(sample, layout)
-    header = [unguarded(cell) for cell in rows[position]]
+    dialect, is_ended = find_dialect(sample, layout), content[-1:] in b'\r\n\t "'
+    if dialect.delimiter == spaced.RUNS:
+        check_size(_line_breaks(content) - dialect.position - 1, len(dialect.header))
+        content, delimiter = spaced.separate(content, dialect.position, notes)
+        sample = content[:_SAMPLE].decode("utf-8", "ignore")
+        dialect = with_delimiter(sample, delimiter, layout, dialect.position)
+    delimiter, position, body, row_names = dialect.delimiter, dialect.position, dialect.body, dialect.has_row_names
+    header = [""] * row_names + [unguarded(cell) for cell in dialect.header]
     lines = _line_breaks(content) + (not content.endswith(b"\n")) - position - 1
     check_size(lines, len(header))
     actions = [name for wanted in (*layout.action_columns, *labels) for name in separated(wanted, header)]
     clusters = [layout.cluster] if layout.cluster else [name for name in header if split_prefix(name, ["cluster"])[0]]
     spelled = {folded(name) for name in (layout.episode, *actions, *clusters, *layout.categorical)}
     as_text = {
-        i: max((len(row[i].encode()) for row in rows[position + 1 :] if i < len(row)), default=0)
+        i: max((len(row[i].encode()) for row in body if i < len(row)), default=0)
         for i, name in enumerate(header)
         if folded(name) in spelled
     }
     parts = [folded(name) for name in layout.among(header).action_columns]  # of several, each may be an amount
     labelled = {i for i in as_text if len(parts) == 1 or folded(header[i]) not in parts}
-    cells = [cell.strip() for row in rows[position + 1 :] for i, cell in enumerate(row) if i not in labelled]
+    cells = [cell.strip() for row in body for i, cell in enumerate(row) if i not in labelled]
     decimal = layout.decimal or _decimal(cells, delimiter)
     options = {
         "sep": delimiter,
         "decimal": decimal if decimal and decimal != delimiter else ".",
-        "header": position,  # skiprows would slow the parser by half
+        # skiprows slows the parser by half.
+        **({"header": None, "skiprows": position + 1} if row_names else {"header": position}),
         "names": range(len(header)),
         # Skipping spaces is as slow, and cells are trimmed later; only a quoted one needs it.
-        "skipinitialspace": delimiter != " "
+        "skipinitialspace": delimiter not in (" ", spaced.RUNS)
         and (f"{delimiter} " in sample or (b'"' in content and f'{delimiter} "'.encode() in content)),
     }
     # pandas reads a file on several cores, and bytes on one.
-    frame = parse(path if path and content is original else content, options, as_text)
+    frame = parse(path if content is original else content, options, as_text)
     frame.index += position + 2
     if len(frame) < lines:
         check_quotes(frame, header, delimiter)
-    return replace(tidy(frame, header, decimal, notes), guarded=True)
+    if row_names and not frame[0].dropna().is_unique:
+        raise too_many_cells(position + 1, len(header) - 1)
+    if not is_ended and (reason := cut_short(_outer_rows(content, dialect))):
+        notes.append(f"The file may be cut off: row {frame.index[-1]} has no line end, and {reason}.")
+    return replace(tidy(frame, header, layout, decimal, notes), guarded=True)
+
+
+def _outer_rows(content: bytes, dialect: Dialect) -> list[list[str]]:
+    """Rows from the start of the file, then from its end."""
+    if len(content) <= _SAMPLE:
+        return split_rows(content.decode(), dialect.delimiter)[dialect.position + 1 :]
+    end = content[-_SAMPLE:].partition(b"\n")[2].decode()
+    return dialect.body[:-1] + split_rows(end, dialect.delimiter)
 
 
 def _line_breaks(content: bytes) -> int:
@@ -97,17 +115,6 @@ def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
             raise ValueError(f"{problem}; mend it, or name the file's code page with the encoding option") from error
     notes.append(f"As {problem}, the file was read as Windows-1252. If its labels look wrong, set the encoding option.")
     return _as_utf8(content, "cp1252", notes)
-
-
-def _find_header(sample: str, layout: Layout) -> tuple[str, int, list[list[str]]]:
-    """The delimiter, the header's position, and the first rows."""
-    found = []
-    for delimiter in layout.delimiter or ",;\t|":
-        reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " ")
-        rows = list(islice(reader, 10 * HEADER_SEARCH))
-        scores = [header_score(row, layout) for row in rows[:HEADER_SEARCH]]
-        found.append((max(scores), delimiter, scores.index(max(scores)), rows))
-    return max(found, key=lambda entry: entry[0])[1:]
 
 
 def _decimal(cells: list[str], delimiter: str) -> str | None:

@@ -15,7 +15,9 @@ from proxrl_envs.data.clusters import coded, first_part
 from proxrl_envs.data.log import Labels, Log, Oracle
 from proxrl_envs.data.padded import flatten, pad
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.formats import buffers, minari, npz
+from proxrl_envs.formats import buffers, npz
+from proxrl_envs.formats.minari.read import from_minari
+from proxrl_envs.formats.minari.write import to_minari
 from proxrl_envs.formats.tables.layout import Layout
 
 __all__ = ["Labels", "Oracle", "Trajectories"]
@@ -201,7 +203,7 @@ class Trajectories:
 
     @staticmethod
     def from_d3rlpy(buffer: Any, context: Iterable[int] = ()) -> "Trajectories":
-        """The episodes of a d3rlpy `ReplayBuffer` or `MDPDataset` with discrete actions."""
+        """A d3rlpy buffer or list of episodes, with discrete actions. Tuple observations are joined end to end."""
         return Trajectories.from_steps(buffers.from_buffer(buffer, context))
 
     def to_table(self, path: PathLike | None = None) -> Any:
@@ -228,9 +230,9 @@ class Trajectories:
 
     def to_minari(self, dataset_id: str) -> Any:
         """Create a local Minari dataset, such as `"proxrl/sepsis-v0"`, with any hidden states in its `infos`."""
-        return minari.to_minari(self._log, dataset_id)
+        return to_minari(self._log, dataset_id)
 
     @staticmethod
     def from_minari(source: Any, context: Iterable[int] | None = None) -> "Trajectories":
         """Read a `MinariDataset`, or a local one by its id or folder."""
-        return Trajectories._of(minari.from_minari(source, context))
+        return Trajectories._of(from_minari(source, context))

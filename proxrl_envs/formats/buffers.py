@@ -1,5 +1,6 @@
 """d3rlpy replay buffers."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import as_columns
-from proxrl_envs.data.steps import Steps, offsets_of
+from proxrl_envs.data.steps import Steps, count_actions, offsets_of
+from proxrl_envs.formats.parts import joined
 
 
 def to_buffer(steps: Steps, frames: int) -> Any:
@@ -18,6 +20,13 @@ def to_buffer(steps: Steps, frames: int) -> Any:
     terminated = np.ones(steps.n_episodes, bool) if steps.terminated is None else steps.terminated
     if steps.longest == 1 and not terminated.any():
         raise ValueError("d3rlpy never trains on a cut-off episode's last step, and this log has no other")
+    if len(lost := np.flatnonzero((steps.lengths == 1) & ~terminated)):
+        which = ", ".join(map(str, lost[:5])) + ", ..." * (len(lost) > 5)
+        warnings.warn(
+            f"d3rlpy cannot hold an episode that was cut off after one step, so the buffer lacks {len(lost):,} of the "
+            f"{steps.n_episodes:,} episodes (at index {which}). Evaluate on the log itself, which has them all.",
+            stacklevel=3,
+        )
     episodes = [
         dataset.Episode(observations[start:stop], actions[start:stop], rewards[start:stop], ended)
         for start, stop, ended in zip(
@@ -29,33 +38,45 @@ def to_buffer(steps: Steps, frames: int) -> Any:
         dataset.InfiniteBuffer(),
         episodes=episodes,
         transition_picker=dataset.FrameStackTransitionPicker(frames) if stacked else None,
+        trajectory_slicer=dataset.FrameStackTrajectorySlicer(frames) if stacked else None,  # a transformer's
         action_space=d3rlpy.ActionSpace.DISCRETE,
         action_size=steps.n_actions,
     )
 
 
-def from_buffer(buffer: Any, context: Iterable[int]) -> Steps:
-    if not hasattr(buffer, "dataset_info"):
-        raise TypeError(f"expected a d3rlpy ReplayBuffer or MDPDataset, got {type(buffer).__name__}")
-    episodes, info = list(buffer.episodes), buffer.dataset_info
-    if not episodes:
-        raise ValueError("this buffer holds no finished episode")
-    if info.action_space.name != "DISCRETE":
-        raise ValueError("this buffer has continuous actions; ProxRL evaluates discrete ones only")
-    if not isinstance(episodes[0].observations, np.ndarray):
-        raise ValueError("this buffer has tuple observations; join them into one array")
-    observations, actions, rewards = (
-        np.concatenate([getattr(episode, name) for episode in episodes])
-        for name in ("observations", "actions", "rewards")
-    )
+def from_buffer(source: Any, context: Iterable[int]) -> Steps:
+    episodes, info = _episodes_of(source), getattr(source, "dataset_info", None)
+    seen = [joined(episode.observations) for episode in episodes]
+    if len(shapes := list(dict.fromkeys(each.shape[1:] for each in seen))) > 1:
+        raise ValueError(f"these episodes' observations differ in shape: {shapes[0]} and {shapes[1]}")
+    lengths = np.array([len(episode.actions) for episode in episodes])
+    for i, episode in enumerate(episodes):
+        if not len(seen[i]) == len(episode.rewards) == lengths[i]:
+            raise ValueError(
+                f"episode {i} has {len(seen[i])} observations, {lengths[i]} actions and {len(episode.rewards)} "
+                "rewards; d3rlpy's episodes have as many of each"
+            )
+    actions, rewards = (np.concatenate([getattr(each, name) for each in episodes]) for name in ("actions", "rewards"))
+    if info.action_space.name != "DISCRETE" if info else (actions != np.floor(actions)).any():
+        raise ValueError("these episodes have continuous actions; ProxRL evaluates discrete ones only")
     if actions.size != len(actions):
-        raise ValueError(f"this buffer has vector actions, of shape {actions.shape[1:]}; number their combinations")
+        raise ValueError(f"these episodes have vector actions, of shape {actions.shape[1:]}; number their combinations")
     return Steps(
-        offsets_of(np.array([len(episode.actions) for episode in episodes])),
-        observations,
+        offsets_of(lengths),
+        np.concatenate(seen),
         actions.ravel(),
         rewards.ravel(),
-        n_actions=int(info.action_size),
+        n_actions=int(info.action_size) if info else count_actions(actions),
         context=tuple(context),
         terminated=np.array([bool(episode.terminated) for episode in episodes]),
     )
+
+
+def _episodes_of(source: Any) -> list[Any]:
+    held = getattr(source, "episodes", source)
+    episodes = list(held) if isinstance(held, Iterable) else [held]
+    if not episodes:
+        raise ValueError("this buffer or list holds no finished episode")
+    if not all(hasattr(episode, "transition_count") for episode in episodes):
+        raise TypeError(f"expected a d3rlpy ReplayBuffer, MDPDataset or list of episodes, got {type(source).__name__}")
+    return episodes

@@ -1,17 +1,13 @@
-"""d3rlpy buffers and Minari datasets."""
+"""d3rlpy buffers."""
 
-import json
-from pathlib import Path
+from dataclasses import replace
 
-import gymnasium as gym
 import numpy as np
 import pytest
 
-from proxrl_envs import Trajectories, collect
+from proxrl_envs import Trajectories
 from proxrl_eval import ProximalEvaluator
 from tests.helpers import assert_same_log, changed, without_prior
-
-STORED = Path(__file__).parents[2] / "data"
 
 
 def test_d3rlpy_keeps_all_but_the_prior_step_and_final_observation(d3rlpy, log, optim):
@@ -28,52 +24,28 @@ def test_a_foreign_mdp_dataset(d3rlpy):
         Trajectories.from_d3rlpy(d3rlpy.dataset.MDPDataset(arrays[0], arrays[0] / 3, *arrays[2:]))
 
 
-@pytest.fixture
-def minari(tmp_path, monkeypatch):
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-    return pytest.importorskip("minari")
+def test_a_list_of_episodes_is_read_as_its_buffer_is(d3rlpy, log):
+    buffer = log[:20].to_d3rlpy()
+    assert_same_log(Trajectories.from_d3rlpy(list(buffer.episodes)), Trajectories.from_d3rlpy(buffer))
 
 
-def test_minari_holds_everything(minari, proxrl, tmp_path):
-    data = collect(gym.make("ProxRL/NoisyObs-v0", private_noise=0.1), 12)
-    episode = data.to_minari("proxrl/noisy-v0")[1]
-    assert episode.rewards.tolist() == data.rewards[1].tolist()
-    assert episode.infos["state"][:3].tolist() == data.oracle.states[3:6].tolist()
-    for source in ("proxrl/noisy-v0", tmp_path / "minari" / "proxrl" / "noisy-v0"):
-        back = Trajectories.from_minari(source)
-        assert_same_log(back, data)
-        assert (back.labels, back.oracle.propensities.tolist()) == (data.labels, data.oracle.propensities.tolist())
-    with pytest.raises(ValueError, match="exists already"):
-        data.to_minari("proxrl/noisy-v0")
-    with pytest.raises(ValueError, match="ends in a version"):
-        data.to_minari("noisy")
-    (tmp_path / "minari_rules.py").write_text("def first(o): return 0 * o.argmax(1)")
-    assert json.loads(proxrl("evaluate proxrl/noisy-v0 --policy minari_rules:first --json"))["log"]["episodes"] == 12
+def test_the_parts_of_a_tuple_are_joined(d3rlpy):
+    parts = [np.arange(8.0).reshape(2, 2, 2), np.array([[8.0], [9]])]
+    episode = d3rlpy.dataset.Episode(parts, np.array([[0], [2]]), np.ones((2, 1)), True)
+    data = Trajectories.from_d3rlpy([episode])
+    assert (data.observations.tolist(), data.n_actions) == ([[[0, 1, 2, 3, 8], [4, 5, 6, 7, 9]]], 3)
+    for source, message in [
+        ([], "no finished episode"),
+        ([1, 2], "list of episodes"),
+        ([replace(episode, actions=episode.actions / 3)], "continuous"),
+        ([episode, replace(episode, observations=parts[0])], "differ in shape"),
+        ([replace(episode, observations=np.ones((3, 1)))], "3 observations, 2 actions"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            Trajectories.from_d3rlpy(source)
 
 
-def test_minari_does_not_invent_a_final_observation(minari):
-    data = Trajectories(np.arange(6).reshape(2, 3), np.zeros((2, 3)), np.arange(6).reshape(2, 3), lengths=[1, 3])
-    assert_same_log(Trajectories.from_minari(data.to_minari("short-v0")), data)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_foreign_minari_dataset_is_aligned(minari):
-    env, buffers = gym.make("ProxRL/NoisyObs-v0", noise=0), []
-    for seed in range(3):
-        (first, info), actions = env.reset(seed=seed), [0, 1, 0]
-        later, rewards, terminations, truncations, infos = zip(*map(env.step, actions), strict=True)
-        by_key = {key: np.array([each[key] for each in (info, *infos)]) for key in info}
-        episode = (*map(np.array, ([first, *later], actions, rewards, terminations, truncations)), by_key)
-        buffers.append(minari.data_collector.EpisodeBuffer(seed, None, None, *episode))
-    seen = [buffer.observations for buffer in buffers]
-    data = Trajectories.from_minari(minari.create_dataset_from_buffers("recorded-v0", buffers, env=env))
-    np.testing.assert_array_equal(data.observations, seen)
-    paid = np.array([[3, 0], [1, -2], [8, -2]])[data.observations[:, :3].argmax(2), data.actions]
-    np.testing.assert_array_equal(data.rewards, paid)
-    assert data.prior_actions is not None
-
-
-def test_a_minari_dataset_of_version_1_opens(minari):
-    stored, back = Trajectories.load(STORED / "format_v1.npz")[:2], Trajectories.from_minari(STORED / "minari_v1")
-    assert_same_log(back, stored)
-    assert (back.labels, back.oracle.states.tolist()) == (stored.labels, stored.oracle.states.tolist())
+def test_one_step_time_outs_are_named(d3rlpy):
+    data = Trajectories(*np.zeros((3, 4, 2)), lengths=[1, 2, 1, 1], terminated=[False, False, False, True])
+    with pytest.warns(UserWarning, match=r"lacks 2 of the 4 episodes \(at index 0, 2\)"):
+        assert [len(episode) for episode in data.to_d3rlpy().episodes] == [2, 1]

@@ -47,18 +47,12 @@ def test_either_addition_needs_version_2(tmp_path, added):
     assert header(tmp_path / "log.npz")["version"] == 2
 
 
-def test_minari(tmp_path, monkeypatch):
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_minari_datasets(version):
     pytest.importorskip("minari")
-    assert_whole(Trajectories.from_minari(STORED / "minari_v2"))
-    dataset = extended().to_minari("new-v0")
-    assert_whole(Trajectories.from_minari(dataset))
-    old = Trajectories.load(STORED / "format_v1.npz").to_minari("old-v0").storage.metadata["proxrl"]
-    released = json.loads((STORED / "minari_v1" / "data" / "metadata.json").read_text())["proxrl"]
-    assert json.loads(old) == json.loads(released)
-    dataset.storage.update_metadata({"proxrl": json.dumps({"version": 3})})
-    with pytest.raises(ValueError, match="newer"):
-        Trajectories.from_minari("new-v0")
+    back = Trajectories.from_minari(STORED / f"minari_v{version}")
+    assert_whole(back)
+    assert back.oracle.states.tolist() == extended().oracle.states.tolist()
 
 
 @pytest.mark.parametrize("suffix", [None, ".csv", ".tsv", ".parquet", ".xlsx"])

@@ -46,15 +46,17 @@ class _Acting:
                 raise ValueError("epsilon does not apply to a Decision Transformer; it samples from its own softmax")
 
     def policy(self, algo: Any, dataset: Any) -> Policy:
+        policy: Policy
         if is_transformer(algo):
             if self.target_return is None:
                 raise ValueError("a Decision Transformer needs the evaluator's target_return=")
-            return TransformerPolicy(algo, self.target_return, self.stochastic is not False)
-        if not is_algorithm(algo):
+            policy = TransformerPolicy(algo, self.target_return, self.stochastic is not False)
+        elif not is_algorithm(algo):
             if self.epsilon or self.stochastic:
                 raise ValueError("epsilon and stochastic apply to a d3rlpy algorithm; pass the algorithm itself")
             return cast(Policy, algo)
-        policy = AlgorithmPolicy(algo, self.epsilon, bool(self.stochastic))
+        else:
+            policy = AlgorithmPolicy(algo, self.epsilon, bool(self.stochastic))
         picker = getattr(dataset, "transition_picker", None)
         frames = getattr(picker, "_n_frames", self.frames)  # d3rlpy has no public way to ask
         return FrameStackPolicy(policy, frames) if frames > 1 else policy
@@ -85,7 +87,7 @@ class ProximalEvaluator:
     warning is shown once. Scoring on the training episodes is optimistic; see `Trajectories.split`.
 
     Args:
-        data: The log, as `Trajectories` or as a d3rlpy buffer.
+        data: The log, as `Trajectories` or as a d3rlpy buffer or list of episodes.
         estimator: Any estimator. Default: the one that suits the log and the algorithm's memory.
         gamma: The default estimator's discount. It is 1, not the algorithm's 0.99.
         horizon: The default estimator's horizon.
@@ -95,7 +97,8 @@ class ProximalEvaluator:
         stochastic: Score DiscreteSAC's or DiscreteBC's own probabilities. A Decision Transformer is scored as
             it samples, unless this is `False`.
         target_return: For a Decision Transformer, the return that it is asked to reach.
-        frames: For a frame-stacked algorithm, to fit and check for it at once. Default: found at the first epoch.
+        frames: For a frame-stacked algorithm, to fit and check for it at once. Default: found at the first epoch,
+            except by `callback`, which d3rlpy shows no buffer.
         keep: Keep the weights of the best checkpoint, by `"value"` or by `"lower"` bound.
         level: Of the bounds.
         sensitivity: `(outcome, action)`, the shares of hidden confounding for a further scorer, `NAME_robust_lower`.

@@ -39,16 +39,53 @@ def _check_algorithm(algo: Any) -> None:
         raise ValueError(f"this {name} is not built; call fit or build_with_dataset first")
 
 
+def takes_tuples(algo: Any) -> bool:
+    shape = algo.observation_shape if is_algorithm(algo) else None
+    return shape is not None and isinstance(shape[0], tuple | list)
+
+
 def _inputs(algo: Any, observations: Array, leading: int) -> Array:
-    """Observations in the algorithm's own shape, which may differ from the log's only by being flat."""
+    """Observations in the algorithm's own shape, which may differ from the log's only by being flat.
+
+    The parts of a tuple stay joined, as `from_d3rlpy` joins them, until `_parts`.
+    """
     expected, given = tuple(algo.observation_shape), observations.shape[leading:]
-    if expected != given and not (min(len(expected), len(given)) <= 1 and np.prod(expected) == math.prod(given)):
+    if takes_tuples(algo):
+        width = sum(map(math.prod, expected))
+        if width != math.prod(given):
+            raise ValueError(
+                f"this {type(algo).__name__} takes tuples of shapes {expected}, {width} columns in all, but these "
+                f"observations have shape {given}"
+            )
+        expected = (width,)
+    elif expected != given and not (min(len(expected), len(given)) <= 1 and np.prod(expected) == math.prod(given)):
         stacked = math.prod(expected) % math.prod(given) == 0
         raise ValueError(
             f"this {type(algo).__name__} takes observations of shape {expected}, but these have shape {given}"
-            + ". If it was trained on stacked frames, wrap it in FrameStackPolicy(algo, k)" * stacked
+            + ". If it was trained on stacked frames, wrap it in FrameStackPolicy(policy, k), or give the evaluator "
+            "frames=k" * stacked
         )
     return observations.reshape(*observations.shape[:leading], *expected).astype(np.float32)
+
+
+def _parts(algo: Any, inputs: Any) -> Any:
+    """An array or tensor from `_inputs`, as the algorithm takes it."""
+    if not takes_tuples(algo):
+        return inputs
+    ends = np.cumsum([math.prod(shape) for shape in algo.observation_shape])
+    return [
+        inputs[..., end - math.prod(shape) : end].reshape(*inputs.shape[:-1], *shape)
+        for end, shape in zip(ends, algo.observation_shape, strict=True)
+    ]
+
+
+def _scaled(algo: Any, inputs: Array) -> Any:
+    """Observations from `_inputs`, as the algorithm's networks take them."""
+    parts, scaler = _parts(algo, _tensor(algo, inputs)), algo.observation_scaler
+    scaled = scaler.transform(parts) if scaler else parts
+    if not all(part.isfinite().all() for part in (scaled if takes_tuples(algo) else [scaled])):
+        raise ValueError(f"the algorithm's {type(scaler).__name__} gives NaN or infinity; is a column constant?")
+    return scaled
 
 
 def _tensor(algo: Any, values: Array, scaler: Any = None) -> Any:
@@ -107,12 +144,9 @@ class AlgorithmPolicy:
     def _act(self, inputs: Array) -> Array:
         import torch
 
-        scaler = self.algo.observation_scaler
-        scaled = _tensor(self.algo, inputs, scaler)
-        if not scaled.isfinite().all():
-            raise ValueError(f"the algorithm's {type(scaler).__name__} gives NaN or infinity; is a column constant?")
+        scaled = _scaled(self.algo, inputs)
         if not self.stochastic:
-            return np.asarray(self.algo.predict(inputs))
+            return np.asarray(self.algo.predict(_parts(self.algo, inputs)))
         modules = self.algo.impl.modules
         modules.set_eval()
         with torch.no_grad():
@@ -174,7 +208,7 @@ class TransformerPolicy:
         algo.impl.modules.set_eval()
         with torch.no_grad():
             _, logits = algo.impl.modules.transformer(
-                _tensor(algo, observations, algo.observation_scaler),
+                _scaled(algo, observations),
                 _tensor(algo, actions),
                 _tensor(algo, to_go, algo.reward_scaler),
                 _tensor(algo, timesteps).long(),

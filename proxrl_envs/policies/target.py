@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns, distinct_rows, one_hot
 from proxrl_envs.policies import draws
-from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm
+from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm, takes_tuples
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads, never_draws
 
 _AVERAGED = (
@@ -22,23 +22,34 @@ _AVERAGED = (
 
 @dataclass(frozen=True)
 class FrameStackPolicy:
-    """Adapts a policy that takes the last `k` observations as one flat vector, as d3rlpy stacks them."""
+    """Adapts a policy that takes the last `k` observations as one flat vector, as d3rlpy stacks them.
+
+    A policy of the whole history, such as a `TransformerPolicy`, is shown such a vector for each step.
+    """
 
     policy: Policy
     k: int
 
     def __post_init__(self) -> None:
         checks.whole_number("k", self.k)
+        if self.k > 1 and takes_tuples(getattr(self.policy, "algo", self.policy)):
+            raise ValueError("d3rlpy stacks each part of a tuple apart; train on from_d3rlpy(buffer).to_d3rlpy(frames)")
 
     @property
     def reads(self) -> Reads:
-        return Reads(window=self.k)
+        whole = isinstance(self.policy, HistoryPolicy) and self.policy.reads.window is None
+        return Reads(window=None if whole else self.k)
 
     @property
     def _never_draws(self) -> bool:
-        return never_draws(as_function(self.policy))
+        return never_draws(self.policy if isinstance(self.policy, HistoryPolicy) else as_function(self.policy))
 
     def act(self, history: History) -> ArrayLike:
+        if isinstance(self.policy, HistoryPolicy) and self.reads.window is None:
+            m, length = history.observations.shape[:2]
+            frames = np.pad(history.observations.reshape(m, length, -1), ((0, 0), (self.k - 1, 0), (0, 0)))
+            stacks = np.concatenate([frames[:, i : i + length] for i in range(self.k)], axis=2)
+            return self.policy.act(replace(history, observations=stacks))
         return as_function(self.policy)(as_columns(history.observations))
 
 

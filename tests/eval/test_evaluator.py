@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -21,7 +22,7 @@ from proxrl_eval import (
 )
 from tests.helpers import always, assert_near, without_prior
 
-d3rlpy = pytest.importorskip("d3rlpy")
+d3rlpy, torch = pytest.importorskip("d3rlpy"), pytest.importorskip("torch")
 QUIET = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
 SMALL = d3rlpy.models.VectorEncoderFactory([16])
 
@@ -93,18 +94,57 @@ def test_frame_stacking_is_noticed(noisy, log):
         policy_value(noisy, algo)
 
 
-@pytest.mark.parametrize("context_size", [2, 4])
-def test_a_decision_transformer(context_size):
+@dataclass
+class Joining(d3rlpy.models.EncoderFactory):
+    """One layer over the parts of a tuple."""
+
+    def create(self, shapes):
+        class Encoder(torch.nn.Linear):
+            def forward(self, parts):
+                return super().forward(torch.cat([part.flatten(1) for part in parts], 1))
+
+        return Encoder(3, 8)
+
+    @staticmethod
+    def get_type():
+        return "joining"
+
+
+def test_an_algorithm_and_episodes_with_tuple_observations(noisy, log):
+    def parts(rows):
+        return [rows[:, :1], rows[:, 1:, None]]
+
+    episodes = [replace(each, observations=parts(each.observations)) for each in log[:2000].to_d3rlpy().episodes]
+    buffer, evaluator = d3rlpy.dataset.create_infinite_replay_buffer(episodes), ProximalEvaluator(episodes)
+    config = d3rlpy.algos.DiscreteBCConfig(encoder_factory=Joining(), learning_rate=0.1)
+    algo, metrics = train(config, buffer, {"p": evaluator, "exact": ExactEvaluator(noisy)})
+    chosen = algo.predict(parts(np.eye(3, dtype=np.float32)))
+    assert len(set(chosen)) == 2
+    assert metrics[-1]["exact"] == policy_value(noisy, lambda seen: seen @ chosen)
+    assert metrics[-1]["p"] == evaluator(lambda seen: seen @ chosen)
+    assert AlgorithmPolicy(algo, stochastic=True)(np.eye(3)).argmax(1).tolist() == chosen.tolist()
+    with pytest.raises(ValueError, match="3 columns in all"):
+        AlgorithmPolicy(algo)(np.eye(4))
+    with pytest.raises(ValueError, match="each part of a tuple"):
+        FrameStackPolicy(algo, 2)
+
+
+@pytest.mark.parametrize(("context_size", "frames"), [(2, 1), (4, 2)])
+def test_a_decision_transformer(context_size, frames):
     env = gym.make("ProxRL/NoisyObs-v0", private_noise=0.2)
     data = collect(env, 5000)
-    evaluator = ProximalEvaluator(data, target_return=9)
+    evaluator = ProximalEvaluator(data, target_return=9, frames=frames)
     d3rlpy.seed(0)
     algo = d3rlpy.algos.DiscreteDecisionTransformerConfig(
         context_size=context_size, num_layers=1, num_heads=2, batch_size=8, encoder_factory=SMALL,
         reward_scaler=d3rlpy.preprocessing.MultiplyRewardScaler(0.5),
     ).create()  # fmt: skip
-    algo.fit(data[:200].to_d3rlpy(), 10, 5, callback=evaluator.callback(every=5), **QUIET)
+    algo.fit(data[:200].to_d3rlpy(frames), 10, 5, callback=evaluator.callback(every=5), **QUIET)
     policy = TransformerPolicy(algo, 9)
+    if frames > 1:
+        with pytest.raises(ValueError, match="frames=k"):
+            policy_value(env, policy)
+        policy = FrameStackPolicy(policy, frames)
     assert len(evaluator.history) == 2
     assert_near(evaluator.history[-1].estimate, policy_value(env, policy), 0.55)
 
@@ -112,8 +152,10 @@ def test_a_decision_transformer(context_size):
     wrapper = algo.as_stateful_wrapper(
         9, lambda output: logits.append(output) or int(episode.actions[0, len(logits) - 1])
     )
+    buffer = episode.to_d3rlpy(frames)
+    stacks = buffer.trajectory_slicer(buffer.episodes[0], 2, 3).observations.astype(np.float32)
     for t in range(3):
-        wrapper.predict(episode.observations[0, t], episode.rewards[0, t - 1] if t else 0.0)
+        wrapper.predict(stacks[t], episode.rewards[0, t - 1] if t else 0.0)
         history = History(episode.observations[:, : t + 1], episode.actions[:, :t], episode.rewards[:, :t], t)
         assert policy.act(history)[0] == pytest.approx(np.exp(logits[t]) / np.exp(logits[t]).sum(), abs=1e-5)
 

@@ -219,6 +219,12 @@ NO_ESTIMATE_IN_RANGE = Rule(
     limit=1,
     below=True,
 )
+NOT_CONVERGED = Rule(
+    "not_converged",
+    "FQE has not converged: its Bellman errors add up to {figure:.0%} of the value (above {limit:.0%}).",
+    "Raise n_steps from {n_steps:,}.",
+    limit=0.05,
+)
 
 # The log itself
 

@@ -1,6 +1,7 @@
 """The benchmark: tasks, comparators, a runner and summaries. Importing it loads pandas."""
 
-from proxrl_eval.benchmark.comparators import FQE, OrdinaryDR, PerDecisionIS, StateOracle
+from proxrl_eval.benchmark.comparators import OrdinaryDR, PerDecisionIS, StateOracle
+from proxrl_eval.benchmark.fqe import FQE
 from proxrl_eval.benchmark.runner import run_benchmark
 from proxrl_eval.benchmark.suites import SUITES, Task
 from proxrl_eval.benchmark.summary import summarise, summarise_selection

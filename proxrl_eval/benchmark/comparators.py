@@ -1,20 +1,14 @@
 """Estimators to compare against."""
 
-import contextlib
-import importlib
-import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from proxrl_envs import Steps, Trajectories
-from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns, distinct, group_sums, one_hot
-from proxrl_envs._util.sampling import draw_actions
 from proxrl_envs.policies.proposals import ProposedPolicy
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
@@ -150,68 +144,3 @@ class StateOracle(Options):
                 ProposedPolicy.of(by_state.steps, _memoryless(policy, data, "StateOracle")(seen))
             )
         )
-
-
-@dataclass(frozen=True, kw_only=True)
-class FQE(Options):
-    """d3rlpy's `DiscreteFQE`, given the step as a further column. Its interval ignores all error in the fit.
-
-    Args:
-        n_steps: Gradient steps for each policy.
-    """
-
-    n_steps: int = 2000
-
-    def fit(self, data: Trajectories) -> Any:
-        checks.require("d3rlpy", "d3rlpy")
-        problem = Problem.of(self, data, NoProxy())
-        if problem.horizon != data.steps.longest:
-            raise ValueError("FQE estimates the value over the log's own horizon only")
-        timed = _with_columns(data, data.steps.step[:, None] / problem.horizon)
-        with _seeded(self.seed):
-            buffer = timed.to_d3rlpy()
-        starts = timed.steps.observations[data.steps.first].astype(np.float32)
-
-        def estimate(policy: Policy) -> Estimate:
-            probabilities = _memoryless(policy, data, "FQE")
-            with _seeded(self.seed):
-                model = self._train(buffer, probabilities)
-            values = [model.predict_value(starts, np.full(len(starts), action)) for action in range(data.n_actions)]
-            scores = (np.column_stack(values) * probabilities(starts)).sum(1)
-            method = ("FQE", NoProxy(), self.gamma, problem.horizon)
-            return Estimate(scores, (), *method, logged=problem.logged, clusters=data.steps.clusters)
-
-        return _Fitted(estimate)
-
-    def _train(self, buffer: Any, probabilities: Callable[[Array], Array]) -> Any:
-        d3rlpy, torch = importlib.import_module("d3rlpy"), importlib.import_module("torch")
-        rng = np.random.default_rng(self.seed)
-
-        def next_actions(batch: Any) -> Any:
-            # After the last step d3rlpy shows zeros, which the policy may not accept and whose action is unused.
-            rows = np.where(batch.numpy()[:, -1:] > 0, batch.numpy(), buffer.episodes[0].observations[0])
-            return torch.as_tensor(draw_actions(probabilities(rows), rng))
-
-        act = SimpleNamespace(predict_best_action=next_actions)  # all that FQE asks of its algorithm
-        config = d3rlpy.ope.FQEConfig(gamma=self.gamma, learning_rate=1e-3)
-        model = d3rlpy.ope.DiscreteFQE(SimpleNamespace(impl=act), config)
-        model.fit(
-            buffer, self.n_steps, self.n_steps, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False
-        )
-        return model
-
-
-@contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """d3rlpy draws from the global generators, which are put back afterwards, and logs to standard output."""
-    torch, legacy = importlib.import_module("torch"), importlib.import_module("numpy.random")
-    state, threads = legacy.get_state(), torch.get_num_threads()
-    with torch.random.fork_rng([]), contextlib.redirect_stdout(io.StringIO()):
-        try:
-            torch.set_num_threads(1)
-            torch.manual_seed(seed)
-            legacy.seed(seed)
-            yield
-        finally:
-            legacy.set_state(state)
-            torch.set_num_threads(threads)

@@ -1,17 +1,14 @@
 """Running a grid of tasks, sizes, seeds and estimators."""
 
-import contextlib
 import copy
 import math
-import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import gymnasium as gym
 import pandas as pd
-from joblib import Parallel, delayed
 
 from proxrl_envs import Trajectories, collect, policy_value
 from proxrl_envs._util import checks
@@ -22,15 +19,11 @@ from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.benchmark.catalogue import make_estimator
 from proxrl_eval.benchmark.store import Rows, Store
 from proxrl_eval.benchmark.suites import SLOW_RUNS, SUITES, Task
+from proxrl_eval.benchmark.workers import execute
 from proxrl_eval.estimators.base import Estimator, check_instance, estimate_with
 
 _NUMBERS = ["estimate", "stderr", "low", "high", "fit_seconds", "estimate_seconds"]
 _Truths = dict[tuple[str, str | None], float]  # by task and policy; `None` is the logging policy
-
-
-class _Work(Protocol):
-    def run(self) -> tuple[Any, Any]:
-        """A key, and the result."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,14 +156,18 @@ def run_benchmark(
     waiting = [job for job in jobs if job.key not in done]
     truths = _stored_truths([row for rows in done.values() for row in rows])
     if unknown := _unknown_truths(waiting, truths):
-        truths |= dict(with_progress(_execute(unknown, n_jobs, dask), len(unknown), "True values", progress))
-    for key, rows in with_progress(_execute(waiting, n_jobs, dask), len(waiting), "Benchmark", progress):
-        done[key] = [
-            row | {"logging_value": truths[row["task"], None], "truth": truths[row["task"], row["policy"]]}
-            for row in rows
-        ]
+        truths |= dict(with_progress(execute(unknown, n_jobs, dask), len(unknown), "True values", progress))
+    try:
+        for key, rows in with_progress(execute(waiting, n_jobs, dask), len(waiting), "Benchmark", progress):
+            done[key] = [
+                row | {"logging_value": truths[row["task"], None], "truth": truths[row["task"], row["policy"]]}
+                for row in rows
+            ]
+            if store:
+                store.write(key, done[key])
+    finally:
         if store:
-            store.write(key, done[key])
+            store.admit(settings)
     table = pd.DataFrame([row for job in jobs for row in done[job.key]]).astype(dict.fromkeys(_NUMBERS, float))
     if store:
         from proxrl_eval.benchmark.report import write_report
@@ -225,23 +222,3 @@ def _unknown_truths(jobs: Sequence[_Job], known: _Truths) -> list[_Truth]:
         for name, policy in [(None, None), *job.policies.items()]
         if (task, name) not in known
     ]
-
-
-def _run_aside(job: _Work) -> tuple[Any, Any]:
-    """Local workers share standard output with the results, which what an estimator prints must stay out of."""
-    with contextlib.redirect_stdout(sys.stderr):
-        return job.run()
-
-
-def _execute(jobs: Sequence[_Work], n_jobs: int, dask: str | None) -> Iterator[tuple[Any, Any]]:
-    """Results as they finish, so that each can be stored at once."""
-    if dask is None:
-        yield from Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(
-            delayed(_run_aside)(job) for job in jobs
-        )
-        return
-    distributed = checks.require("distributed", "dask")
-    with distributed.Client(dask, timeout=10, set_as_default=False) as client:
-        futures = [client.submit(job.run, pure=False) for job in jobs]
-        for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()

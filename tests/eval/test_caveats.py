@@ -22,6 +22,7 @@ from proxrl_eval import (
     Tabular,
     TabularMDP,
 )
+from proxrl_eval.benchmark import FQE
 from tests.eval.bridges.emission.test_learner import clinic
 from tests.eval.proxies.test_assumptions import FaultyWard
 from tests.eval.proxies.test_assumptions import logged as faulty
@@ -142,6 +143,11 @@ def from_a_policy_column(column):
     return {warning["code"] for warning in found["warnings"]}
 
 
+def fqe_after_one_step():
+    pytest.importorskip("d3rlpy")
+    return warned(FQE(n_steps=1), logged(n=300))
+
+
 MARGINAL, SEQUENTIAL, POOLED = MarginalProximalDR(), ProximalDR(), MarginalProximalDR(stationary=True)
 BOTH = (MARGINAL, SEQUENTIAL)
 BELIEF = MarginalProximalDR(bridges=Belief())
@@ -183,6 +189,7 @@ DESERVED = {
     "forms_disagree": lambda: [warned(ProximalDR(solver=VMM(lambda_q=1, lambda_h=1)), logged())],
     "steps_differ": lambda: [warned(POOLED, a_large_last_reward()), warned(POOLED, a_small_distant_reward(), SECOND)],
     "long_horizon": lambda: [warned(MARGINAL, one_episode_reaches_the_horizon(), FIRST)],
+    "not_converged": lambda: [fqe_after_one_step()],
     "out_of_range": lambda: [warned(ProximalDR(solver=VMM(lambda_q=1e6, lambda_h=1e6)), high_rewards())],
     "no_estimate_in_range": lambda: [warned(ProximalDR(solver=CRUSHED), high_rewards())],
     "cut_off_episodes": lambda: [warned(e, one_episode_reaches_the_horizon(), FIRST) for e in (MARGINAL, MeanReward())],

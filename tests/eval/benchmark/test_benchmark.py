@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from proxrl_envs import collect, policy_value
+from proxrl_envs import Trajectories, collect, policy_value
 from proxrl_eval import Estimate, MarginalProximalDR, NoProxy
 from proxrl_eval.benchmark import (
     FQE,
@@ -24,7 +24,7 @@ from proxrl_eval.benchmark import (
     summarise,
     summarise_selection,
 )
-from tests.helpers import always, assert_near, soft, two_state_env
+from tests.helpers import always, assert_near, codes, soft, two_state_env
 
 ROOT = Path(__file__).parents[3]
 SMALL = [Task("ProxRL/NoisyObs-v0", sizes=(300, 600), runs=2, estimators=("MarginalProximalDR", "TabularMDP"))]
@@ -224,8 +224,18 @@ def test_fqe_learns_a_deterministic_model_and_leaves_the_global_state(d3rlpy):
     )
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     # Always taking action 1 earns -1 and then 4; the nearest other sum of two rewards is 1 away.
-    assert FQE(n_steps=400).fit(collect(env, 500)).estimate(always(1)).value == pytest.approx(3, abs=0.3)
+    assert FQE(n_steps=100).fit(collect(env, 500)).estimate(always(1)).value == pytest.approx(3, abs=0.3)
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+def test_fqe_carries_rewards_back_over_a_long_horizon_or_warns(d3rlpy):
+    """The second action pays 1 at each of 30 steps, and the log takes it half the time. All end in a time-out."""
+    actions = np.random.default_rng(0).integers(2, size=(300, 30))
+    data = Trajectories(0 * actions, actions, actions, terminated=[False] * 300, context=[0])
+    enough, few = (FQE(n_steps=n).fit(data).estimate(always(1)) for n in (240, 4))
+    assert (enough.value, codes(enough)) == (pytest.approx(30, abs=1), set())
+    assert few.value < 25
+    assert codes(few) == {"not_converged"}
 
 
 @pytest.mark.parametrize(("name", "phrase"), [("new_estimator", "MatchedReward"), ("new_environment", ": identified")])

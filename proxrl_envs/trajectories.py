@@ -224,7 +224,7 @@ class Trajectories:
         from proxrl_envs.formats.tables.read import read_table  # pandas loads only on use
 
         table = read_table(source, Layout(**options))
-        for note in table.sheet.notes:
+        for note in (*table.alerts, *table.sheet.notes):
             warnings.warn(note, stacklevel=2)
         return Trajectories._of(table.log)
 

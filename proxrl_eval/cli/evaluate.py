@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 import click
 
 from proxrl_envs import Reads
-from proxrl_envs.formats.tables.layout import REQUIRED, Layout
+from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.policies.proposals import ProposedPolicy
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
@@ -22,62 +21,11 @@ from proxrl_eval.cli.output import json_option, print_json, say
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.cli.subgroups import estimated, subgroups
 from proxrl_eval.cli.summary import show_summary
+from proxrl_eval.cli.table_options import table_options
 from proxrl_eval.estimators.base import estimate_with
 from proxrl_eval.proxies.reductions import default_reduction
 from proxrl_eval.results.exposure import Shares
 from proxrl_eval.results.sensitivity import check_shares
-
-_LISTS = {
-    "context": "Columns seen without error, as are those that the logged actions were chosen on; '*' for all.",
-    "proxies": "The columns that are proxies. Every other observation is then context.",
-    "private": "Columns that the estimator may use and the policy never sees.",
-    "ignore": "Columns to leave out.",
-    "categorical": "Columns to encode one-hot, whatever they hold.",
-    "actions": "Every action's label, when the log lacks some.",
-}
-
-
-def _table_options(command: Callable[..., None]) -> Callable[..., None]:
-    def split(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
-        return [name for names in given for name in names.split(",")] or None
-
-    flags = [
-        *(
-            click.option(f"--{r}", f"--{r}-column", r, metavar="NAME", help=f"The {r} column. Default: {r}.")
-            for r in REQUIRED
-            if r != "action"
-        ),
-        click.option(
-            "--action",
-            "--action-column",
-            multiple=True,
-            metavar="A,B",
-            callback=lambda context, parameter, given: given[0] if len(given) == 1 else given or None,
-            help="The action column. Several make an action of each combination. Default: action.",
-        ),
-        click.option("--cluster", metavar="NAME", help="Episodes that share this column's value are not independent."),
-        click.option("--terminated", metavar="NAME", help="The column that marks terminations."),
-        click.option("--truncated", metavar="NAME", help="The column that marks time-outs."),
-        *(
-            click.option(f"--{n}", multiple=True, metavar="A,B", callback=split, help=text)
-            for n, text in _LISTS.items()
-        ),
-        click.option(
-            "--missing",
-            type=click.Choice(["refuse", "indicate", "carry"]),
-            default="refuse",
-            help="For missing observation values: refuse, fill and mark, or carry the last value forward first.",
-        ),
-        click.option("--irregular-steps", is_flag=True, help="Accept gaps between step numbers."),
-        click.option("--encoding", help="Of a text file."),
-        click.option("--delimiter", help="Of a text file."),
-        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-        click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
-        click.option("--sheet", help="Of a workbook."),
-    ]
-    for flag in reversed(flags):
-        command = flag(command)
-    return command
 
 
 def _shares(context: click.Context, parameter: click.Parameter, given: str | None) -> Shares | None:
@@ -93,7 +41,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
     return Shares(outcome, action)
 
 
-@click.command()
+@click.command(cls=options.NoEmptyValues)
 @click.argument("file")
 @click.option(
     "--policy-column",
@@ -125,6 +73,9 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
     "--estimator", default="MarginalProximalDR", show_default=True, help="A name from `proxrl list`, or module:Class."
 )
 @click.option("--unpooled", is_flag=True, help="Fit each step apart. Default: only if the steps are found to differ.")
+@click.option(
+    "--lower-is-better", is_flag=True, help="Values are costs. They keep their sign, and rankings turn round."
+)
 @click.option("--by", metavar="NAME", help="Add a row for each value that this column has at the first step.")
 @click.option(
     "--sensitivity",
@@ -136,7 +87,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 @click.option("--verbose", "-v", is_flag=True, help="Print every warning, the diagnostics and every column's role.")
 @json_option
 @click.option("--report", metavar="FILE", help="Write a self-contained HTML page with plots.")
-@_table_options
+@table_options
 def evaluate(
     file: str,
     columns: tuple[str, ...],
@@ -151,6 +102,7 @@ def evaluate(
     reduction: Reduction | None,
     estimator: str,
     unpooled: bool,
+    lower_is_better: bool,
     by: str | None,
     shares: Shares | None,
     verbose: bool,
@@ -161,7 +113,9 @@ def evaluate(
     """Estimate the value of policies from a log: a CSV, TSV, Parquet or xlsx FILE, an .npz, or a Minari dataset.
 
     A table has a row for each step, with the columns episode, step, action and reward. Its other columns are
-    observations. With no episode and no step column, each row is an episode. Give several policies to compare them.
+    observations. With no step column, rows are taken in order; with no episode column either, an episode ends at
+    an end flag, or else is one row. Lists of columns take patterns, such as 'lab_*'. Give several policies to
+    compare them.
 
     \b
     Examples:
@@ -169,6 +123,7 @@ def evaluate(
       proxrl evaluate visits.xlsx --policy rules:cautious --context age,sex --ignore notes --report visits.html
       proxrl evaluate patients.csv --proxies ph --private oxygen --always treat --always wait
       proxrl evaluate visits.csv --policy-column proposed --context sex --by sex --cluster hospital
+      proxrl evaluate trial.csv --wide --action dose --action-bins 0,50 --outcome died --lower-is-better --always 0
       proxrl evaluate icu.csv --action fluids,pressor --policy-column new_fluids,new_pressor --always fluids=1+pressor=0
     """
     from proxrl_eval.benchmark.catalogue import make_estimator
@@ -220,7 +175,7 @@ def evaluate(
         elif reads.window:
             plain = replace(default, reduction=NoProxy()).fit(source.data)
             ordinary = {name: plain.estimate(policy) for name, policy in policies.items()}
-    findings = Findings(file, source, estimates, ordinary, groups, shares)
+    findings = Findings(file, source, estimates, ordinary, groups, shares, lower_is_better)
     if not as_json:
         (Findings.show if verbose else show_summary)(findings)
     if report:

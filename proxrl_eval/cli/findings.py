@@ -12,7 +12,7 @@ from proxrl_eval.cli.verdict import Verdict, beyond_noise, same
 from proxrl_eval.display import text as report
 from proxrl_eval.display.page import Page, as_png
 from proxrl_eval.proxies.reductions import NoProxy, TwoViews
-from proxrl_eval.results.decisions import compare, rank
+from proxrl_eval.results.decisions import Ranking, compare, rank
 from proxrl_eval.results.estimate import Bounds, Estimate
 from proxrl_eval.results.exposure import Shares
 
@@ -96,10 +96,15 @@ class Findings:
     ordinary: dict[str, Estimate]
     subgroups: Sequence[SubgroupRow]
     shares: Shares | None
+    lower_is_better: bool = False
 
     @cached_property
     def verdict(self) -> Verdict:
-        return Verdict.of(self.estimates)
+        return Verdict.of(self.estimates, self.lower_is_better)
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        return rank(self.estimates, lower_is_better=self.lower_is_better)
 
     @property
     def _ordinary_margin(self) -> Estimate | None:
@@ -160,9 +165,10 @@ class Findings:
         if len(self.estimates) > 1:
             rows = [
                 [name, report.with_interval(estimate), report.with_interval(behind) if place else "best"]
-                for place, (name, estimate, behind, _) in enumerate(rank(self.estimates).places)
+                for place, (name, estimate, behind, _) in enumerate(self.ranking.places)
             ]
-            yield "Ranking (the best one's value is optimistic)", ["policy", "value", "difference from the best"], rows
+            title = f"Ranking{', lowest first' * self.lower_is_better} (the best one's value is optimistic)"
+            yield title, ["policy", "value", "difference from the best"], rows
         for first, second, difference, ordinary in self._differences():
             rows = [["difference", report.with_interval(difference)], *_ordinary_rows(difference, ordinary)]
             if difference.warnings:
@@ -206,6 +212,8 @@ class Findings:
     def show_verdict(self) -> None:
         for number, line in enumerate(self.verdict.lines):
             paragraph(line, "" if number else "bold")
+        for alert in self.source.alerts:
+            paragraph(alert, "yellow")
         say()
 
     def show(self) -> None:
@@ -224,6 +232,8 @@ class Findings:
         page = Page(f"Policy evaluation on {self.file}")
         for line in self.verdict.lines:
             page.add("p", line, "verdict")
+        for alert in self.source.alerts:
+            page.add("p", alert, "warning")
         if remarks := self.remarks():
             page.add("p", " ".join(remarks))
         if margin := self.verdict.margin if self.verdict.robustness is not None else None:
@@ -305,7 +315,7 @@ class Findings:
             if len(policies) == 1
             else {
                 "policies": policies,
-                "ranking": [p.name for p in rank(self.estimates).places],
+                "ranking": [p.name for p in self.ranking.places],
                 "differences": differences,
             }
         )
@@ -316,7 +326,7 @@ class Findings:
             "actions": data.labels.actions or list(range(data.n_actions)),
             "columns": self.source.roles,
             "encoding": data.labels.observations,
-            "notes": self.notes,
+            "notes": [*self.source.alerts, *self.notes],
             "clusters": self.source.clusters,
         }
         method = {
@@ -324,6 +334,7 @@ class Findings:
             "reduction": repr(first.reduction),
             "gamma": first.gamma,
             "horizon": first.horizon,
+            "lower_is_better": self.lower_is_better,
         }
         if self.subgroups:
             results["subgroups"] = [self._subgroup(group) for group in self.subgroups]

@@ -32,6 +32,22 @@ reduction_option = click.option(
 )
 
 
+class NoEmptyValues(click.Command):
+    """Refuses an empty value, which is most often a shell variable that was never set."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given, _, parameters = self.make_parser(ctx).parse_args(list(args))
+        for parameter in parameters:
+            value = given.get(parameter.name or "")
+            blank = "" if parameter.name == "delimiter" else None  # a space is a delimiter
+            if any(
+                isinstance(each, str) and not each.strip(blank)
+                for each in (value if isinstance(value, list) else [value])
+            ):
+                raise click.BadParameter("it is empty; give a value, or leave the flag out", ctx, parameter)
+        return super().parse_args(ctx, args)
+
+
 def _squeezed(name: str) -> str:
     return "".join(filter(str.isalnum, name)).lower()
 

@@ -1,5 +1,6 @@
 """The log and the policies that `proxrl evaluate` is given."""
 
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,13 +11,17 @@ import numpy as np
 from proxrl_envs import FrameStackPolicy, Trajectories
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
-from proxrl_envs.formats.tables.layout import Layout, find
+from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.names import expanded, find, is_pattern
+from proxrl_envs.formats.tables.refusals import RefusedTable
 from proxrl_envs.policies.proposals import ProposedPolicy, answerable
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval._util.imports import import_object
 
 if TYPE_CHECKING:
-    from proxrl_envs.formats.tables.read import Table
+    from proxrl_envs.formats.tables.table import Table
+
+_PROBED = 1000  # steps on which a function is tried for whether it reads a withheld column
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,10 @@ class Source:
         if path.is_file() and path.suffix.lower() != ".npz":
             from proxrl_envs.formats.tables.read import read_table
 
-            table = read_table(path, layout, policy_columns)
+            try:
+                table = read_table(path, layout, policy_columns)
+            except RefusedTable as error:
+                raise ValueError(error.command_line) from error
             steps = answerable(table.log.steps) if policy_columns else table.log.steps
             if steps is not table.log.steps:
                 table.sheet.notes.append("The final observations were left out, for no policy column covers them.")
@@ -59,6 +67,10 @@ class Source:
         return _observations(self.data)
 
     @property
+    def alerts(self) -> list[str]:
+        return self.table.alerts if self.table else []
+
+    @property
     def clusters(self) -> int | None:
         """How many there are."""
         return None if self.data.clusters is None else len(np.unique(self.data.clusters))
@@ -78,6 +90,9 @@ class Source:
             tables += [(names, self.table.proposed_probabilities(names.split(","))) for names in probabilities]
             named += [(name, ProposedPolicy.of(self.data.steps, table)) for name, table in tables]
         loaded = [(name, self._function(name)) for name in functions] + [(name, _model(name)) for name in models]
+        if frames == 1:
+            for name, policy in loaded:
+                self._check_reads_no_leak(name, policy)
         named += [(name, policy if frames == 1 else FrameStackPolicy(policy, frames)) for name, policy in loaded]
         named += map(self._always, always)
         labels = self.data.labels.actions
@@ -89,6 +104,22 @@ class Source:
         if len(dict(named)) < len(named):
             raise ValueError("the same policy is given twice")
         return dict(named)
+
+    def _check_reads_no_leak(self, name: str, policy: Policy) -> None:
+        """A function that reads a withheld column would find zeros there, and be valued as some other policy."""
+        if not (self.table and self.table.withheld and isinstance(policy, _Labelled)):
+            return
+        seen = self.data.steps.observations
+        steps = np.random.default_rng(0).choice(len(seen), min(len(seen), _PROBED), replace=False)
+        answers = policy(seen[steps])
+        if not np.array_equal(answers, policy(seen[steps])):  # it samples, so a difference would show nothing
+            return
+        for place, feature in self.table.withheld.items():
+            if not np.array_equal(answers, policy(self.table.with_leak(place, steps).astype(seen.dtype))):
+                raise ValueError(
+                    f"{name} reads column {feature.column!r}, which leaks: no policy would know it in time. Change the "
+                    f"policy; or, if it was known before the action, add: {shlex.join(['--keep', feature.column])}"
+                )
 
     def _always(self, word: str) -> tuple[str, Policy]:
         from proxrl_envs.formats.tables import combinations, values
@@ -115,13 +146,21 @@ def _observations(data: Trajectories) -> Sequence[str]:
 
 def _context(names: Sequence[str], stored: Sequence[int], layout: Layout) -> tuple[int, ...]:
     """The context of a log that is no table. --context adds to what is stored, and --proxies replaces it."""
-    marked = {names.index(find(name, names, "context")) for name in layout.context if name != "*"}
-    proxies = {names.index(find(name, names, "proxy")) for name in layout.proxies or ()}
+    wanted = [name for name in layout.context if name != "*"]
+    marked = {names.index(find(name, names, "context")) for name in expanded(wanted, names)}
+    proxies = {names.index(find(name, names, "proxy")) for name in expanded(layout.proxies or (), names)}
+    # As in a table, a pattern passes over what is named for the other role.
+    proxies -= _named(wanted, names) - _named(layout.proxies or (), names)
+    marked -= proxies - _named(wanted, names)
     if both := marked & proxies:
         raise ValueError(f"column {names[min(both)]!r} cannot be both proxy and context")
     if proxies or "*" in layout.context:
         return tuple(i for i in range(len(names)) if i not in proxies)
     return tuple(sorted({*stored, *marked}))
+
+
+def _named(wanted: Sequence[str], names: Sequence[str]) -> set[int]:
+    return {names.index(find(name, names, "observation")) for name in wanted if not is_pattern(name, names)}
 
 
 @dataclass(frozen=True)

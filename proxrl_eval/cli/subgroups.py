@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, as_columns
-from proxrl_envs.formats.tables.layout import MISSING, find, split_prefix
+from proxrl_envs.formats.tables.layout import MISSING
+from proxrl_envs.formats.tables.names import find, split_prefix
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.estimators.subgroups import Where

@@ -7,7 +7,7 @@ from proxrl_eval.cli.output import SCREEN, paragraph, print_table, say
 from proxrl_eval.display.text import compact, listed
 
 _MOST_NAMES = 5  # of the columns in one role, or of the actions
-_ROLES = {"observation": "proxies", "private": "private", "context": "context", "ignored": "ignored"}
+_ROLES = {"observation": "proxies"} | {role: role for role in ("private", "context", "withheld", "ignored")}
 
 
 def show_summary(findings: Findings) -> None:

@@ -28,6 +28,7 @@ class Verdict:
         rival: The next best policy; `None` for the log.
         margin: The policy's value minus its rival's; `None` when the estimator does not give the log's returns.
         contenders: The other policies that could still be the best, allowing for the number of comparisons.
+        lower_is_better: Whether values are costs. They keep their sign, so the leader's margin is then negative.
     """
 
     estimates: Mapping[str, Estimate]
@@ -35,13 +36,14 @@ class Verdict:
     rival: str | None
     margin: Estimate | None
     contenders: tuple[str, ...]
+    lower_is_better: bool = False
 
     @classmethod
-    def of(cls, estimates: Mapping[str, Estimate]) -> "Verdict":
-        best, *others = rank(estimates).places
+    def of(cls, estimates: Mapping[str, Estimate], lower_is_better: bool = False) -> "Verdict":
+        best, *others = rank(estimates, lower_is_better=lower_is_better).places
         rival = others[0].name if others else None
         contenders = tuple(place.name for place in others if place.contender)
-        return cls(estimates, best.name, rival, _margin(estimates, best.name, rival), contenders)
+        return cls(estimates, best.name, rival, _margin(estimates, best.name, rival), contenders, lower_is_better)
 
     def margin_in(self, estimates: Mapping[str, Estimate]) -> Estimate | None:
         """The same contest, by another estimator or in a subgroup."""
@@ -71,7 +73,7 @@ class Verdict:
 
     @property
     def lines(self) -> list[str]:
-        return [self._lead(), *self._robustness(), self._warning()]
+        return [self._lead() + " Lower is better." * self.lower_is_better, *self._robustness(), self._warning()]
 
     def _robustness(self) -> list[str]:
         if self.margin is None or self._level:
@@ -95,7 +97,8 @@ class Verdict:
         if found.value < 0:
             low, high = (figure(-end, found.stderr) for end in reversed(found.interval()))
             interval = f"(95% interval {low} to {high})"
-        side, noise = "behind" if found.value < 0 else "ahead of", "beyond" if self.clear else "within"
+        is_behind = found.value > 0 if self.lower_is_better else found.value < 0
+        side, noise = "behind" if is_behind else "ahead of", "beyond" if self.clear else "within"
         lead = (
             f"{self.policy} is {side} {self.rival or 'the log'} by {figure(abs(found.value), found.stderr)} "
             f"{interval}: {noise} noise"

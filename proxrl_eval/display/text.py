@@ -132,7 +132,7 @@ def standings(ranking: Ranking) -> str:
     width = max(len(str(place.name)) for place in ranking.places)
     lines = []
     for number, (name, estimate, behind, contender) in enumerate(ranking.places, 1):
-        verdict = "" if number == 1 else f"{-behind.value:.3g} behind, {'within noise' if contender else 'clearly'}"
+        verdict = "" if number == 1 else f"{abs(behind.value):.3g} behind, {'within noise' if contender else 'clearly'}"
         codes = "".join(f" [{warning.code}]" for warning in estimate.warnings)
         lines.append(f"{number:>2}. {name!s:<{width}}  {with_interval(estimate)}  {verdict}{codes}")
     return "\n".join(line.rstrip() for line in lines)

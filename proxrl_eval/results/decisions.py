@@ -51,13 +51,13 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Ranking:
-    """Policies from the highest value down. The first one's value is optimistic, for it won a contest."""
+    """Policies from the best down. The first one's value is optimistic, for it won a contest."""
 
     places: tuple[Place, ...]
 
     @property
     def best(self) -> str:
-        """The name of the policy with the highest estimate."""
+        """The name of the policy with the best estimate."""
         return self.places[0].name
 
     def __str__(self) -> str:
@@ -66,14 +66,14 @@ class Ranking:
         return standings(self)
 
 
-def rank(estimates: Mapping[str, Estimate], level: float = 0.95) -> Ranking:
+def rank(estimates: Mapping[str, Estimate], level: float = 0.95, *, lower_is_better: bool = False) -> Ranking:
     """Order named estimates from one log. `level` holds for all comparisons with the first together."""
     if not isinstance(estimates, Mapping) or not estimates:
         raise ValueError("rank takes a dict from names to estimates, with at least one entry")
-    ordered = sorted(estimates.items(), key=lambda item: -item[1].value)
+    sign = -1 if lower_is_better else 1
+    ordered = sorted(estimates.items(), key=lambda item: -sign * item[1].value)
     normal_quantile(level)  # refuses a bad level before it is adjusted
     each = 1 - (1 - level) / max(len(ordered) - 1, 1)
     gaps = [compare(estimate, ordered[0][1]) for _, estimate in ordered]
-    return Ranking(
-        tuple(Place(*item, gap, gap.interval(each)[1] >= 0) for item, gap in zip(ordered, gaps, strict=True))
-    )
+    reaches = [max(sign * end for end in gap.interval(each)) >= 0 for gap in gaps]
+    return Ranking(tuple(Place(*item, gap, near) for item, gap, near in zip(ordered, gaps, reaches, strict=True)))

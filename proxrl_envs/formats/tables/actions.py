@@ -9,9 +9,11 @@ import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.steps import MAX_ACTIONS
-from proxrl_envs.formats.tables import combinations, values
-from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout, find, folded, split_prefix
+from proxrl_envs.formats.tables import combinations, doses, values
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout
+from proxrl_envs.formats.tables.names import find, folded, matching, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
+from proxrl_envs.formats.tables.refusals import Problem
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 
 _FEW_DOSES = 100  # more actions than this, most of them logged once, are measurements
@@ -46,6 +48,8 @@ def read_actions(sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Lay
         actions = _combined(sheet, columns, layout, needed, declared)
         if plain := [name for name in roles if folded(name) == "action" and roles[name] in ("observation", "context")]:
             sheet.notes.append(f"Column {plain[0]!r} is read as an observation. If it repeats the action, ignore it.")
+    elif layout.action_bins:
+        actions = Actions(*_binned(sheet, columns[0], layout.action_bins, needed))
     else:
         actions = Actions(*_column(sheet, columns[0], layout.actions, needed, declared))
     if len(listed.frame):
@@ -62,18 +66,13 @@ def read_actions(sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Lay
 def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, declared: bool) -> values.Coded:
     sheet = sheet.coded(name)
     if (count := len(factorised(sheet.frame[name])[1])) > MAX_ACTIONS:
-        raise ValueError(
-            f"column {name!r} has {count:,} distinct actions, above the limit of {MAX_ACTIONS:,}; continuous actions "
-            "must be put into bins"
-        )
+        raise _continuous(sheet, name, f"{count:,} distinct actions, above the limit of {MAX_ACTIONS:,}")
     codes, names = values.labels(sheet, name, extra)
     if (absent := (codes < 0) & needed).any():
         sheet.refuse(name, absent, "the action is missing")
     if count > max(_FEW_DOSES, needed.sum() / 2) and not declared:
-        raise ValueError(
-            f"column {name!r} has {count:,} distinct actions in {needed.sum():,} steps; put continuous actions into "
-            "bins, or list them all in the actions option"
-        )
+        cause = f"{count:,} distinct actions in {needed.sum():,} steps"
+        raise _continuous(sheet, name, cause, ", or list them all in the actions option")
     numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
     if 0 < (~numeric).mean() < 0.05 and not declared:
         sheet.refuse(
@@ -82,16 +81,36 @@ def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, dec
     return values.Coded(codes, names)
 
 
+def _continuous(sheet: Sheet, name: str, cause: str, otherwise: str = "") -> Problem:
+    amounts, other = values.try_numbers(sheet, name)
+    if other.any() or not np.isfinite(amounts[~np.isnan(amounts)]).all():
+        return Problem(f"column {name!r} has {cause}", f"Group them into fewer{otherwise}")
+    advice = f"Put continuous actions into bins, such as the quartiles{otherwise}"
+    return Problem(f"column {name!r} has {cause}", advice, action_bins=doses.quartiles(amounts))
+
+
+def _binned(sheet: Sheet, name: str, edges: Sequence[float], needed: Array) -> values.Coded:
+    codes, names = doses.binned(sheet, name, edges)
+    if (absent := (codes < 0) & needed).any():
+        sheet.refuse(name, absent, "the action is missing")
+    if empty := [repr(names[i]) for i in np.flatnonzero(np.bincount(codes[needed], minlength=len(names)) == 0)]:
+        sheet.notes.append(f"No dose in column {name!r} is {' or '.join(empty)}.")
+    return values.Coded(codes, names)
+
+
 def _combined(sheet: Sheet, columns: list[str], layout: Layout, needed: Array, declared: bool) -> Actions:
     """An action for each combination of the columns' values. The last column changes fastest."""
     extra = [_listed_parts(action, columns) for action in layout.actions]
-    marked = {find(wanted, sheet.names, "categorical") for wanted in layout.categorical}
+    marked = {name for wanted in layout.categorical for name in matching(wanted, sheet.names)}
     logged, listed, levels = [], [], []
     for i, name in enumerate(columns):
         own, words = values.as_amounts(sheet, name), [parts[i] for parts in extra]
         if own.frame[name].dtype.kind == "f":
             words = [word if (n := to_number(word, ".")) is None else values.as_text(n) for word in words]
-        codes, labels = _column(own, name, words, needed, declared)
+        if layout.action_bins and own.frame[name].dtype.kind == "f" and name not in marked:
+            codes, labels = _binned(own, name, layout.action_bins, needed)
+        else:
+            codes, labels = _column(own, name, words, needed, declared)
         logged.append(codes)
         listed.append([values.action_number(word, labels, own.decimal) for word in words])
         levels.append(labels)

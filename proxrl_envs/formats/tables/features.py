@@ -8,23 +8,18 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
-from proxrl_envs.formats.tables.layout import (
-    MAX_CATEGORIES,
-    MAX_FEATURES,
-    MAX_VALUES,
-    MISSING,
-    Layout,
-    find,
-    split_prefix,
-)
+from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, MISSING, Layout
+from proxrl_envs.formats.tables.names import split_prefix
+from proxrl_envs.formats.tables.refusals import Problem
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 
 _LIKELY_CATEGORIES = 200  # text with more distinct values must be marked as categorical
+_FEW_CATEGORIES = 20  # numbers and text together are offered as categories only up to this many
 _BLOCK = 4096
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
 _IGNORE = "the ignore option (--ignore on the command line)"
 _MISSING_ADVICE = (
-    "the value is missing. Set the missing option (--missing on the command line) to 'indicate', to fill and mark "
+    "Set the missing option (--missing on the command line) to 'indicate', to fill and mark "
     "such values, or, for context, to 'carry', to carry the last one forward first"
 )
 
@@ -44,17 +39,27 @@ class Feature(NamedTuple):
         return names + [name + MISSING] * (self.missing is not None)
 
 
-def read_feature(sheet: Sheet, name: str, layout: Layout, needed: Array, order: Array, episode: Array) -> Feature:
+def _absent(feature: Feature, needed: Array) -> Array:
+    return np.asarray((np.isnan(feature.values) if feature.levels is None else feature.values < 0) & needed)
+
+
+def blanked(feature: Feature, layout: Layout, needed: Array) -> Feature:
+    """All zeros, in as many columns as it would have filled, so that the columns after it stay where they are."""
+    marked = _absent(feature, needed).any() and (feature.levels is not None or layout.missing != "refuse")
+    zeros = np.zeros(len(needed), np.float32)
+    return feature._replace(values=zeros if feature.levels is None else zeros - 1, missing=zeros if marked else None)
+
+
+def fill_gaps(sheet: Sheet, feature: Feature, layout: Layout, needed: Array, order: Array, episode: Array) -> Feature:
     """`needed` marks the rows that must have a value."""
-    feature = _parse(sheet, name, layout, episode)
-    absent = (np.isnan(feature.values) if feature.levels is None else feature.values < 0) & needed
+    name, absent = feature.column, _absent(feature, needed)
     if not absent.any():
         return feature
     if layout.missing == "refuse":
         if absent.all():
-            raise ValueError(f"column {name!r} is empty. Leave it out with {_IGNORE}, or set the missing option")
+            raise Problem(f"column {name!r} is empty", f"Leave it out with {_IGNORE}", ignore=[name])
         if feature.levels is None:
-            sheet.refuse(name, absent, _MISSING_ADVICE)
+            raise Problem(sheet.complaint(name, absent, "the value is missing"), _MISSING_ADVICE, missing="indicate")
         sheet.notes.append(f"Column {name!r}: {absent.sum():,} empty cells count as a category of their own.")
         return feature._replace(missing=absent)
     filled = feature.values.copy()
@@ -68,22 +73,31 @@ def read_feature(sheet: Sheet, name: str, layout: Layout, needed: Array, order: 
     return feature._replace(values=filled, missing=absent)
 
 
-def _parse(sheet: Sheet, name: str, layout: Layout, episode: Array) -> Feature:
-    marked = name in (find(wanted, sheet.names, "categorical") for wanted in layout.categorical)
+def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode: Array) -> Feature:
+    """As numbers or as categories, with its gaps. It is `marked` if the user says that it is categorical."""
     sheet = sheet.coded(name)
     if not marked:
         numbers, other = values.try_numbers(sheet, name)
-        if _is_numeric(sheet, name, numbers, other):
-            values.check_numbers(sheet, name, numbers, other, "; mend it, or mark the column as categorical")
-            if not split_prefix(name)[0]:
-                _check_not_an_id(sheet, name, numbers, episode)
-            return Feature(name, numbers)
+        if _is_numeric(sheet, name, numbers, other) and not _is_answer_with_gaps(sheet, name, layout, numbers):
+            if other.any():
+                few = len(factorised(sheet.frame[name])[1]) <= _FEW_CATEGORIES
+                advice = f"Mend such cells, or {'mark the column as categorical' if few else 'leave the column out'}"
+                cause = sheet.complaint(name, other, "{} is not a number")
+                raise Problem(cause, advice, **{"categorical" if few else "ignore": [name]})
+            return Feature(name, values.check_numbers(sheet, name, numbers, other))
     count = len(factorised(sheet.frame[name])[1])
     if count > MAX_CATEGORIES:
-        raise ValueError(_identifier(name, count, f"bring it within the limit of {MAX_CATEGORIES:,} categories"))
+        raise _identifier(name, count, f"bring it within the limit of {MAX_CATEGORIES:,} categories")
     if not marked and count > _few(episode):
-        raise ValueError(_identifier(name, count, "mark it as categorical"))
+        raise _identifier(name, count, "mark it as categorical")
     return Feature(name, *values.labels(sheet, name))
+
+
+def _is_answer_with_gaps(sheet: Sheet, name: str, layout: Layout, numbers: Array) -> bool:
+    """True, false and blank are three categories, as yes, no and blank are."""
+    if layout.missing != "refuse" or sheet.frame[name].dtype.kind in "iuf" or not np.isnan(numbers).any():
+        return False
+    return {word.lower() for word in values.texts(sheet, name).names} <= {"true", "false", ""}
 
 
 def _is_numeric(sheet: Sheet, name: str, numbers: Array, other: Array) -> bool:
@@ -93,9 +107,10 @@ def _is_numeric(sheet: Sheet, name: str, numbers: Array, other: Array) -> bool:
     return len(np.unique(numbers[known])) > max(5, 2 * int(sheet.frame[name][other].nunique()))
 
 
-def _check_not_an_id(sheet: Sheet, name: str, numbers: Array, episode: Array) -> None:
+def check_not_an_id(sheet: Sheet, feature: Feature, episode: Array) -> None:
+    name, numbers = feature.column, feature.values
     if ID_NAME.search(name) and (count := len(np.unique(numbers))) > _few(episode):
-        raise ValueError(_identifier(name, count, "rename it"))
+        raise _identifier(name, count, "name it in keep (--keep)")
     if (numbers[:100] % 1 == 0).all():
         each = np.zeros(episode.max() + 1)
         each[episode] = numbers
@@ -111,11 +126,9 @@ def _few(episode: Array) -> float:
     return float(np.clip(0.9 * (episode.max() + 1), 20, _LIKELY_CATEGORIES))
 
 
-def _identifier(name: str, count: int, otherwise: str) -> str:
-    return (
-        f"column {name!r} looks like an identifier or free text: it has {count:,} distinct values. Leave it out with "
-        f"{_IGNORE}, or {otherwise}"
-    )
+def _identifier(name: str, count: int, otherwise: str) -> Problem:
+    cause = f"column {name!r} looks like an identifier or free text: it has {count:,} distinct values"
+    return Problem(cause, f"Leave it out with {_IGNORE}, or {otherwise}", ignore=[name])
 
 
 def encode(features: Sequence[Feature], rows: Array) -> Array:

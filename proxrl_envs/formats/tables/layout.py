@@ -1,10 +1,18 @@
 """What a user can say about a table, and the role that each column then has."""
 
-import unicodedata
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from proxrl_envs._util import checks
+from proxrl_envs.formats.tables.names import SEEN as SEEN
+from proxrl_envs.formats.tables.names import find as find
+from proxrl_envs.formats.tables.names import folded as folded
+from proxrl_envs.formats.tables.names import is_pattern, matching
+from proxrl_envs.formats.tables.names import separated as separated
+from proxrl_envs.formats.tables.names import split_prefix as split_prefix
+from proxrl_envs.formats.tables.refusals import Problems
 
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 2_000
@@ -13,43 +21,54 @@ MAX_FEATURES = 5_000
 MAX_VALUES = 1_000_000_000  # rows times encoded columns
 
 MISSING = " (missing)"  # ends the name of the column that marks another's gaps
-ORDERING = ("episode", "step")  # a table with neither has one step for each row
+ORDERING = ("episode", "step")  # a table may lack either
 REQUIRED = (*ORDERING, "action", "reward")
 OPTIONAL = {
     "terminated": ("terminated", "terminal", "terminals", "termination", "terminations", "done"),
     "truncated": ("truncated", "timeout", "timeouts", "time_out", "time-out", "timed_out", "truncation", "truncations"),
     "row_type": ("row_type",),
 }
-SEEN = ("observation", "context", "private")  # roles that a header may give as a prefix, as in "context:age"
+LISTS = ("context", "proxies", "private", "ignore", "categorical", "keep")  # the options that list columns
+# A column's first role, and another that it may have. A policy column is left out in any case.
+_SHARED = {
+    *(("action", "policy"), ("policy", "ignored"), ("outcome", "reward")),
+    *((paid, end) for paid in ("reward", "outcome") for end in ("terminated", "truncated")),
+}
 ACTION_FEATURE = "action_feature"
-UNSEEN = (ACTION_FEATURE, "cluster")  # and prefixes of columns that are no observation
-
-
-def folded(name: object) -> str:
-    """A name without its letter case, padding or invisible marks."""
-    text = unicodedata.normalize("NFKC", str(name))
-    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
+UNSEEN = (ACTION_FEATURE, "cluster")  # prefixes of columns that are no observation
 
 
 class _Default(str):
     """A column's usual name, told apart from the same word given by the user."""
 
 
+def is_default(name: object) -> bool:
+    return isinstance(name, _Default)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Layout:
     """The options of `Trajectories.from_table`. Columns are named in any letter case.
 
+    A list of columns may hold patterns, such as `lab_*`. They pass over a column that is named for another role.
+
     Args:
-        episode: The column of episode ids; likewise `step`, `action` and `reward`. When neither `episode` nor
-            `step` is named or found, each row is an episode of one step.
+        episode: The column of episode ids; likewise `step`, `action` and `reward`. With no step column, rows are
+            taken in order. With no episode column either, an episode ends at an end flag, or else is one row.
         action: Several columns, as a list or joined by commas, make an action of each combination of their values.
+        action_bins: Rising edges that turn a dose into an action: up to each edge, and above the last.
+        outcome: A column with one value for each episode, on all its rows or some. It is paid once, at the last step.
+        wide: The table has a row for each episode, and numbered columns such as `dose_1, dose_2` or `A0, A1`. Other
+            options name their stems.
         cluster: The column whose value is shared by episodes that are not independent.
         terminated: The column that marks terminations. Default: one named `terminated`, `terminal` or `done`.
+            It may be the reward or the outcome too.
         truncated: The column that marks time-outs. Default: one named `truncated` or `timeout`.
         context: Observation columns that are seen without error; `"*"` for all of them.
         proxies: The observation columns that are proxies. Every other observation is then context.
         private: Columns that estimators may use and policies never see.
         ignore: Columns to leave out.
+        keep: Columns to take as they are, though they seem to leak the future, or to repeat an outcome.
         categorical: Columns to encode one-hot, even if they hold numbers or look like identifiers.
         actions: Every action's label, when the log lacks some.
         missing: What to do with a missing observation value: `"refuse"`; `"indicate"`, which fills in the
@@ -66,7 +85,10 @@ class Layout:
     episode: str = _Default("episode")
     step: str = _Default("step")
     action: str | Sequence[str] = "action"
-    reward: str = "reward"
+    action_bins: Sequence[float] = ()
+    reward: str = _Default("reward")
+    outcome: str | None = None
+    wide: bool = False
     cluster: str | None = None
     terminated: str | None = None
     truncated: str | None = None
@@ -74,6 +96,7 @@ class Layout:
     proxies: Sequence[str] | None = None
     private: Sequence[str] = ()
     ignore: Sequence[str] = ()
+    keep: Sequence[str] = ()
     categorical: Sequence[str] = ()
     actions: Sequence[object] = ()
     missing: str = "refuse"
@@ -94,14 +117,23 @@ class Layout:
             object.__setattr__(self, "action", tuple(self.action))
         if not self.action_columns or not all(map(folded, self.action_columns)):
             raise ValueError(f"action must name one column or more, got {self.action!r}")
-        for name in ("context", "proxies", "private", "ignore", "categorical", "actions"):
+        for name in ("episode", "step", "reward", "outcome"):
+            if (given := getattr(self, name)) is None and name != "outcome":
+                object.__setattr__(self, name, _Default(name))
+            elif given is not None and not folded(given):
+                raise ValueError(f"{name} must name a column, got {given!r}; if the table has none, leave {name} out")
+        for name in (*LISTS, "actions"):
             if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+                given = (given,) if isinstance(given, str) else given
+                object.__setattr__(self, name, tuple(given if name == "actions" else map(str, given)))
+        object.__setattr__(self, "action_bins", _edges(self.action_bins))
+        if self.action_bins and self.actions:
+            raise ValueError("action_bins makes every bin an action, so leave actions out")
 
     @property
     def names_order(self) -> bool:
-        """Whether the user named the episode or the step column, so that both must be there."""
-        return not all(isinstance(getattr(self, role), _Default) for role in ORDERING)
+        """Whether the user named the episode or the step column."""
+        return not all(is_default(getattr(self, role)) for role in ORDERING)
 
     @property
     def action_columns(self) -> tuple[str, ...]:
@@ -109,42 +141,57 @@ class Layout:
 
     @property
     def required(self) -> set[str]:
-        return set(map(folded, (self.episode, self.step, *self.action_columns, self.reward)))
+        return set(map(folded, (self.episode, self.step, *self.action_columns, self.outcome or self.reward)))
 
     def among(self, names: Collection[str]) -> "Layout":
         """With each action column on its own, in a table that has these columns."""
         return replace(self, action=[name for wanted in self.action_columns for name in separated(wanted, names)])
 
-    def claims(self, policies: Sequence[str], one_step: bool) -> list[tuple[str, str]]:
-        """The roles that were asked for, each with its column as the user spelled it."""
-        single = {role: [getattr(self, role)] for role in (*REQUIRED, "terminated", "truncated", "cluster")}
-        single["action"] = list(self.action_columns)
-        lists = {
-            "policy": policies,
-            "ignored": self.ignore,
-            "private": self.private,
-            "proxy": self.proxies or (),
-            "context": [name for name in self.context if name != "*"],
-        }
-        claims = [
-            (role, name) for role in single if not (one_step and role in ORDERING) for name in single[role] if name
-        ]
-        return claims + [(role, name) for role, names in lists.items() for name in names]
+    def keeps(self, name: str) -> bool:
+        """Whether the user vouches for a column, by the option or by a role in its header."""
+        return bool(split_prefix(name)[0]) or any(matching(wanted, [name]) for wanted in self.keep)
 
-    def roles(self, names: Sequence[str], policies: Sequence[str] = (), one_step: bool = False) -> dict[str, str]:
-        """The role of each column, in file order. `policies` are columns that describe a target policy."""
+    def claims(self, names: Sequence[str], policies: Sequence[str], problems: Problems) -> dict[str, str]:
+        """The columns that options give a role. `policies` are columns that describe a target policy."""
         roles: dict[str, str] = {}
-        for role, wanted in self.claims(policies, one_step):
-            name = find(wanted, names, role)
-            if role == roles.get(name) == "action":
-                raise ValueError(f"action column {name!r} is named twice")
-            earlier = roles.setdefault(name, role)
-            # The logged action may stand as a policy, and a policy column is left out in any case.
-            if earlier != role and (earlier, role) not in (("action", "policy"), ("policy", "ignored")):
-                raise ValueError(f"column {name!r} cannot be both {earlier} and {role}")
+        lists = {"ignored": self.ignore, "private": self.private, "proxy": self.proxies or ()}
+        lists["context"] = [name for name in self.context if name != "*"]
+        listed = [(role, wanted) for role in lists for wanted in lists[role]]
+        patterns = [(role, wanted) for role, wanted in listed if is_pattern(wanted, names) and matching(wanted, names)]
+        named = [*self._single(names), *(("policy", name) for name in policies)]
+        for role, wanted in named + [claim for claim in listed if claim not in patterns]:
+            with problems.gathered():
+                name = find(wanted, names, role)
+                if role == roles.get(name) == "action":
+                    raise ValueError(f"action column {name!r} is named twice")
+                if (earlier := roles.setdefault(name, role)) != role and (earlier, role) not in _SHARED:
+                    raise ValueError(f"column {name!r} cannot be both {earlier} and {role}")
+        for role, wanted in patterns:
+            roles = {name: role for name in matching(wanted, names) if role == "ignored" or not _is_flag(name)} | roles
+        for option in ("categorical", "keep"):
+            for wanted in getattr(self, option):
+                with problems.gathered():
+                    matching(wanted, names) or find(wanted, names, option)
+        return roles
+
+    def _single(self, names: Sequence[str]) -> list[tuple[str, str]]:
+        """The roles of one column each, or of the action's few, with the column as the user spelled it."""
+        present = [name for name in names if not any(matching(wanted, [name]) for wanted in self.ignore)]
+        given = {role: getattr(self, role) for role in (*ORDERING, "outcome", "reward", "terminated", "truncated")}
+        for role in ORDERING:
+            if is_default(given[role]) and not matching(role, present):
+                del given[role]
+        if self.outcome is not None and is_default(self.reward):
+            del given["reward"]
+        single = [(role, name) for role, name in (*given.items(), ("cluster", self.cluster)) if name]
+        return [*(("action", name) for name in self.action_columns), *single]
+
+    def roles(self, names: Sequence[str], claims: dict[str, str]) -> dict[str, str]:
+        """The role of each column, in file order."""
+        roles = dict(claims)
         for role, aliases in OPTIONAL.items():
             found = [name for name in names if folded(name) in aliases and name not in roles]
-            if found and role not in roles.values():
+            if found and not getattr(self, role, None):
                 if len(found) > 1:
                     raise ValueError(
                         f"columns {found[0]!r} and {found[1]!r} could both mean {role}; name one, and ignore the other"
@@ -158,26 +205,15 @@ class Layout:
         return {name: renamed.get(role, role) for name, role in given.items()}
 
 
-def split_prefix(name: str, roles: Collection[str] = SEEN) -> tuple[str | None, str]:
-    prefix, colon, rest = name.partition(":")
-    return (folded(prefix), rest.strip()) if colon and folded(prefix) in roles else (None, name)
+def _is_flag(name: str) -> bool:
+    return any(folded(name) in aliases for aliases in OPTIONAL.values())
 
 
-def separated(wanted: str, names: Collection[str]) -> list[str]:
-    """The names that commas join, unless a column has the whole for its name, or none has any part."""
-    if "," not in wanted:
-        return [wanted]
-    known = {folded(spelling) for name in names for spelling in (name, split_prefix(name)[1])}
-    parts = [part.strip() for part in wanted.split(",") if folded(part)]
-    return [wanted] if folded(wanted) in known or known.isdisjoint(map(folded, parts)) else parts
-
-
-def find(wanted: str, names: Sequence[str], purpose: str) -> str:
-    for spelled in (str, lambda name: split_prefix(name)[1]):
-        if matches := [name for name in names if folded(spelled(name)) == folded(wanted)]:
-            return matches[0]
-    listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-    option = f" Name it with the {purpose} option (--{purpose} on the command line)." * (purpose in REQUIRED)
-    raise ValueError(
-        f"there is no {purpose} column {wanted!r}.{checks.suggestion(wanted, names)}{option} The columns are {listed}"
-    )
+def _edges(given: Iterable[float] | None) -> tuple[float, ...]:
+    try:
+        edges = () if given is None else (math.nan,) if isinstance(given, str) else tuple(map(float, given))
+    except (TypeError, ValueError):
+        edges = (math.nan,)
+    if not all(map(math.isfinite, edges)) or any(low >= high for low, high in pairwise(edges)):
+        raise ValueError(f"action_bins must list the bins' edges in rising order, such as [0, 50, 200]; got {given!r}")
+    return edges

@@ -9,7 +9,8 @@ import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
-from proxrl_envs.formats.tables.layout import REQUIRED, folded
+from proxrl_envs.formats.tables.layout import ORDERING
+from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.sheet import Sheet
 
@@ -20,6 +21,11 @@ _MARGIN = 5  # rows at either end that may be units, totals or footnotes
 _COMPARED = 10_000  # cluster names checked for other spellings; more than this were not typed by hand
 _DIGIT = re.compile(r"\d")
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+def paid_by(column: dict[str, str]) -> str:
+    """The column of rewards, or else of outcomes."""
+    return column.get("reward") or column["outcome"]
 
 
 def without_repeated_headers(sheet: Sheet, *names: str) -> Sheet:
@@ -47,7 +53,7 @@ def apart_from_listed(sheet: Sheet, name: str | None) -> tuple[Sheet, Sheet]:
 
 def without_margins(sheet: Sheet, column: dict[str, str]) -> Sheet:
     """Without units under the header, or totals and footnotes under the last step."""
-    is_remark = partial(_outside_episodes if "episode" in column else _unlike_other_rows, sheet, column)
+    is_remark = partial(_outside_episodes if column.keys() >= set(ORDERING) else _unlike_other_rows, sheet, column)
     size = len(sheet.frame)
     start = next((i for i in range(min(_MARGIN + 1, size)) if not is_remark(i)), 0)
     stop = next((size - i for i in range(min(_MARGIN + 1, size)) if not is_remark(size - 1 - i)), size)
@@ -64,7 +70,10 @@ def _text(cell: Any) -> str:
 
 
 def _outside_episodes(sheet: Sheet, column: dict[str, str], position: int) -> bool:
-    cells = [sheet.frame[column[role]].iloc[position] for role in REQUIRED]
+    cells = [
+        sheet.frame[name].iloc[position]
+        for name in (column["episode"], column["step"], column["action"], paid_by(column))
+    ]
     episode, step, action, reward = map(_text, cells)
     if _DIGIT.search(step) or (action and _DIGIT.search(reward)):
         return False
@@ -74,7 +83,7 @@ def _outside_episodes(sheet: Sheet, column: dict[str, str], position: int) -> bo
 
 
 def _unlike_other_rows(sheet: Sheet, column: dict[str, str], position: int) -> bool:
-    """With no episode to go by, a remark is a total, or words that no other row has. Any other row is a step."""
+    """With no steps to go by, a remark is a total, or words that no other row has. Any other row is a step."""
     cells = {name: cell for name, cell in sheet.frame.iloc[position].items() if _text(cell)}
     if not cells:
         return False
@@ -110,12 +119,21 @@ def row_types(sheet: Sheet, name: str | None, order: Array, episode: Array) -> A
     return np.asarray(kind)
 
 
+def end_flags(sheet: Sheet, name: str, column: dict[str, str]) -> Array:
+    """Where the reward is the end flag too, any payment ends the episode, such as -1 for a death."""
+    if name in (column.get("reward"), column.get("outcome")):
+        amounts, other = values.try_numbers(sheet, name)
+        if not other.any():
+            return np.asarray(np.nan_to_num(amounts) != 0)
+    return values.flags(sheet, name)
+
+
 def terminated(sheet: Sheet, column: dict[str, str], rows: Array, offsets: Array) -> Array:
     """`rows` are the steps in order. A flag stands on an episode's last step, or on all of its steps."""
     last, ends = offsets[1:] - 1, {}
     for role in column.keys() & {"terminated", "truncated"}:
         steps = sheet.take(rows, column[role])
-        flags = values.flags(steps, column[role])
+        flags = end_flags(steps, column[role], column)
         early = flags & np.repeat(~np.logical_and.reduceat(flags, offsets[:-1]), np.diff(offsets))
         early[last] = False
         if early.any():

@@ -51,12 +51,15 @@ class Sheet:
         return f"row {self.frame.index[position]}, column {name!r}"
 
     def refuse(self, name: str, bad: Array, problem: str) -> NoReturn:
+        raise ValueError(self.complaint(name, bad, problem))
+
+    def complaint(self, name: str, bad: Array, problem: str) -> str:
         """Name the first bad cell of a column. `problem` may hold `{}`, for the cell's value."""
         positions = np.flatnonzero(bad)
         first = int(positions[np.argmin(self.frame.index[positions])])
         others = f" ({len(positions) - 1:,} more rows are like it)" * (len(positions) > 1)
         value = repr(str(self.frame[name].iloc[first])[:60])
-        raise ValueError(f"{self.where(name, first)}: {problem.replace('{}', value, 1)}{others}")
+        return f"{self.where(name, first)}: {problem.replace('{}', value, 1)}{others}"
 
 
 def check_size(rows: int, columns: int) -> None:

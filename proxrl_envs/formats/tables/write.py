@@ -14,7 +14,9 @@ from proxrl_envs._util.files import PathLike, atomic_write
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import offsets_of
 from proxrl_envs.formats.tables.features import ID_NAME
-from proxrl_envs.formats.tables.layout import ACTION_FEATURE, OPTIONAL, REQUIRED, SEEN, UNSEEN, folded, split_prefix
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, OPTIONAL, REQUIRED, UNSEEN
+from proxrl_envs.formats.tables.leaks import find_leaks
+from proxrl_envs.formats.tables.names import SEEN, folded, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.rows import LISTED
 from proxrl_envs.formats.tables.sheet import Sheet
@@ -69,10 +71,15 @@ def to_frame(log: Log) -> Any:
     for i, feature in enumerate(() if steps.action_features is None else steps.action_features.T):
         name = _unused(f"{ACTION_FEATURE}:", labels.action_features[i] if labels.action_features else f"a{i}", columns)
         features[name], columns[name] = feature, np.append(feature, np.nan)[action]
-    for i, column in enumerate(gathered("observations").T):
-        name = labels.observations[i] if labels.observations else f"x{i}"
+    names = labels.observations or [f"x{i}" for i in range(steps.n_columns)]
+    seen = dict(zip(names, as_columns(steps.observations).T, strict=True))
+    # A role in the header vouches for a column, which the reader would otherwise withhold.
+    suspects = find_leaks(seen, np.arange(len(steps.actions)), steps.offsets, steps.actions, steps.rewards)
+    for i, (name, column) in enumerate(zip(names, gathered("observations").T, strict=True)):
         has_prefix = split_prefix(name, SEEN + UNSEEN)[0]
-        unclear = folded(name) in _RESERVED or name == "Unnamed: 0" or has_prefix or ID_NAME.search(name)
+        unclear = (
+            folded(name) in _RESERVED or name == "Unnamed: 0" or has_prefix or ID_NAME.search(name) or name in suspects
+        )
         columns[_unused("context:" if i in steps.context else "observation:" if unclear else "", name, columns)] = (
             column
         )

@@ -40,7 +40,7 @@ def read(tmp_path):
 def test_each_row_is_an_episode_and_an_empty_label_is_a_category(read, content):
     with pytest.warns(UserWarning, match="one step|category of their own|skipped") as notes:
         data = read(content, proxies=["pH"])
-    assert "episode of one step" in str(notes[0].message)
+    assert any("episode of one step" in str(note.message) for note in notes)
     assert "'ward': 1 empty" in str(notes[-1].message)
     assert (data.rewards.tolist(), data.actions.tolist()) == ([[0.5], [-1], [2], [0]], [[1], [0], [1], [0]])
     assert data.steps.observations[:2].tolist() == [[70, 7.25, 1, 0, 0], [61, 7.5, 0, 0, 1]]
@@ -51,8 +51,7 @@ def test_each_row_is_an_episode_and_an_empty_label_is_a_category(read, content):
     ("content", "options", "message"),
     [
         (CLEAN, {"episode": "episode"}, "no episode column"),
-        (CLEAN, {"episode": "age"}, "no step column"),
-        (CLEAN.replace("age", "episode"), {}, "no step column"),
+        (CLEAN, {"episode": "age", "step": "step"}, "no step column"),
         (CLEAN.replace("age", "Step"), {}, "no episode column"),
         *(
             (CLEAN.replace("age", name), {}, f"Did you mean '{name}'")

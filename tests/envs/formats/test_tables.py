@@ -115,7 +115,7 @@ def test_files_as_people_save_them(read, content):
         (with_column("done", 1, 0, 1, 0, 1), {}, "row 2, column 'done'.*later steps"),
         (HEADER + "".join(f"\n{i // 2},{i},1,note {i},a,0" for i in range(60)), {}, "'ward' looks like an identifier"),
         (
-            HEADER.replace("pulse", "visit_id") + "".join(f"\n{i // 2},{i},{i},x,a,0" for i in range(60)),
+            HEADER.replace("pulse", "visit_id") + "".join(f"\n{i // 2},{i},{i * 37 % 101},x,a,0" for i in range(60)),
             {},
             "'visit_id'",
         ),

@@ -1,0 +1,76 @@
+"""Finding the columns that a user names: in any letter case, joined by commas, or by a pattern."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+
+from proxrl_envs._util import checks
+from proxrl_envs.formats.tables.refusals import Problem
+
+SEEN = ("observation", "context", "private")  # roles that a header may give as a prefix, as in "context:age"
+_NAMED_BY_OPTION = ("episode", "step", "action", "reward")
+
+
+def folded(name: object) -> str:
+    """A name without its letter case, padding or invisible marks."""
+    return _folded(str(name))
+
+
+@lru_cache(maxsize=8192)  # each of many options is compared with each of many columns
+def _folded(name: str) -> str:
+    text = unicodedata.normalize("NFKC", name)
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
+
+
+def split_prefix(name: str, roles: Collection[str] = SEEN) -> tuple[str | None, str]:
+    prefix, colon, rest = name.partition(":")
+    return (folded(prefix), rest.strip()) if colon and folded(prefix) in roles else (None, name)
+
+
+def _spellings(name: str) -> set[str]:
+    return {folded(name), folded(split_prefix(name)[1])}
+
+
+def is_pattern(wanted: str, names: Collection[str]) -> bool:
+    """`*` stands for any text and `?` for one character, unless a column has that very name."""
+    return ("*" in wanted or "?" in wanted) and not any(folded(wanted) in _spellings(name) for name in names)
+
+
+def matching(wanted: str, names: Collection[str]) -> list[str]:
+    """The columns that a name or a pattern stands for, in file order."""
+    pattern = re.escape(folded(wanted))
+    if is_pattern(wanted, names):
+        pattern = re.sub(r"(\\\*)+", ".*", pattern).replace(r"\?", ".")
+    return [name for name in names if any(re.fullmatch(pattern, spelling) for spelling in _spellings(name))]
+
+
+def expanded(wanted: Sequence[str], names: Collection[str]) -> list[str]:
+    """With each pattern replaced by its columns. One that has none stays, for `find` to refuse."""
+    return [name for each in wanted for name in (is_pattern(each, names) and matching(each, names)) or [each]]
+
+
+def separated(wanted: str, names: Collection[str]) -> list[str]:
+    """The names that commas join, unless a column has the whole for its name, or none has any part."""
+    parts = [part.strip() for part in wanted.split(",") if folded(part)]
+    if "," not in wanted or matching(wanted, names) or not any(matching(part, names) for part in parts):
+        parts = [wanted]
+    return expanded(parts, names)
+
+
+def find(wanted: str, names: Sequence[str], purpose: str) -> str:
+    if wanted in names:
+        return wanted
+    key = folded(wanted)
+    for spelled in (str, lambda name: split_prefix(name)[1]):
+        if match := next((name for name in names if folded(spelled(name)) == key), None):
+            return match
+    cause, mend = f"there is no {purpose} column {wanted!r}", {}
+    hint, close = checks.suggestion(wanted, names), difflib.get_close_matches(key, list(map(folded, names)), 1, 0.8)
+    if purpose in _NAMED_BY_OPTION:
+        hint += f" Name it with the {purpose} option (--{purpose} on the command line)."
+        if close and (purpose != "action" or key == "action"):  # a second --action would add a column
+            mend = {purpose: find(close[0], names, purpose)}
+    listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+    raise Problem(f"{cause}.{hint}".removesuffix("."), f"The columns are {listed}", **mend)

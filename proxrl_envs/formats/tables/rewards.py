@@ -1,0 +1,104 @@
+"""A table's rewards: one for each step, or an outcome for each episode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxrl_envs._util.arrays import Array
+from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.sheet import Sheet
+
+_FEWEST_REPEATS = 10  # episodes of several steps; fewer may each repeat their reward by chance
+_ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0, "": np.nan}
+
+
+class Rewards(NamedTuple):
+    """
+    Attributes:
+        cells: For each row of the sheet; NaN only off the steps.
+        unfinished: `(episodes,)`, those that stop before their outcome is known; `None` if there are none.
+    """
+
+    cells: Array
+    unfinished: Array | None = None
+
+
+def read_rewards(
+    sheet: Sheet, column: dict[str, str], layout: Layout, rows: Array, offsets: Array, alerts: list[str]
+) -> Rewards:
+    """`rows` are the steps in order. With both a reward and an outcome, the last step is paid their sum."""
+    if "outcome" not in column:
+        return _of_steps(sheet, column["reward"], layout, rows, offsets, alerts)
+    outcome = _of_episodes(sheet, column["outcome"], _amounts(sheet, column["outcome"]), rows, offsets)
+    if "reward" not in column:
+        return outcome
+    each = _of_steps(sheet, column["reward"], layout, rows, offsets, alerts).cells
+    return outcome._replace(cells=each + np.nan_to_num(outcome.cells))
+
+
+def check_cells(sheet: Sheet, name: str) -> None:
+    """What can be told of a column of rewards while the episodes are unknown. An outcome has more blanks."""
+    if 0 < (absent := np.isnan(_amounts(sheet, name))).mean() < 0.25:
+        sheet.refuse(name, absent, "the reward is missing")
+
+
+def _amounts(sheet: Sheet, name: str) -> Array:
+    cells, other = values.try_numbers(sheet, name)
+    if other.any():
+        codes, words = values.texts(sheet, name)
+        if all(word.lower() in _ANSWERS for word in words):
+            sheet.notes.append(f"In column {name!r}, yes counts as 1 and no as 0.")
+            return np.asarray(np.array([_ANSWERS[word.lower()] for word in words])[codes])
+    return values.check_numbers(sheet, name, cells, other)
+
+
+def _of_steps(sheet: Sheet, name: str, layout: Layout, rows: Array, offsets: Array, alerts: list[str]) -> Rewards:
+    cells = _amounts(sheet, name)
+    paid, last = cells[rows], offsets[1:] - 1
+    if (absent := np.isnan(paid)).any():
+        if np.count_nonzero(~absent) == np.count_nonzero(~absent[last]) > 1 and (np.diff(offsets) > 1).any():
+            sheet.notes.append(f"Column {name!r} is blank until an episode's last step, and is read as its outcome.")
+            return _of_episodes(sheet, name, cells, rows, offsets)
+        cause = sheet.take(rows, name).complaint(name, absent, "the reward is missing")
+        low, high = np.fmin.reduceat(paid, offsets[:-1]), np.fmax.reduceat(paid, offsets[:-1])
+        if (low == high).all() and layout.outcome is None:
+            raise Problem(cause, "Each episode has one value, as an outcome does", outcome=name)
+        raise Problem(cause, "Write 0 where nothing was paid")
+    if not layout.keeps(name) and _repeats(paid, offsets):
+        alerts.append(
+            f"Column {name!r} is the same on all the steps of each episode, and was summed over them. If it is the "
+            f"episode's outcome, the values are too large: pay it once with outcome={name!r} (--outcome on the command "
+            "line). If each step does earn it, name it in keep (--keep)."
+        )
+    return Rewards(cells)
+
+
+def _repeats(paid: Array, offsets: Array) -> bool:
+    """Whether the reward differs between episodes and never within one."""
+    changes = paid[1:] != paid[:-1]
+    between = np.count_nonzero(changes[offsets[1:-1] - 1])
+    return bool(0 < between == np.count_nonzero(changes) and (np.diff(offsets) > 1).sum() >= _FEWEST_REPEATS)
+
+
+def _of_episodes(sheet: Sheet, name: str, cells: Array, rows: Array, offsets: Array) -> Rewards:
+    """One value for each episode, paid at its last step."""
+    given, last, lengths = cells[rows], offsets[1:] - 1, np.diff(offsets)
+    outcome = np.where(np.isnan(given[last]), np.fmax.reduceat(given, offsets[:-1]), given[last])
+    differs = ~np.isnan(given) & (given != np.repeat(outcome, lengths))
+    before_the_end = np.nan_to_num(np.delete(given, last))
+    if differs.any() and before_the_end.any():  # zeros until the last step stand for blanks
+        problem = "{} differs from the outcome on another step of this episode, which can have only one"
+        advice = "If each step earns its own value, name the column as the reward instead"
+        raise Problem(sheet.take(rows, name).complaint(name, differs, problem), advice)
+    unknown = np.isnan(outcome)
+    if (lost := unknown & ((lengths == lengths.max()) | unknown.all())).any():
+        cause = sheet.take(rows[last], name).complaint(name, lost, "the outcome is missing from the whole episode")
+        raise Problem(cause, "Fill it in, or take the episode out of the table")
+    if unknown.any():
+        sheet.notes.append(f"{unknown.sum():,} episodes stop early with no {name!r}, and count as cut off.")
+    paid = np.full(len(cells), np.nan)
+    paid[rows] = 0
+    paid[rows[last]] = np.nan_to_num(outcome)
+    return Rewards(paid, unknown if unknown.any() else None)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from proxrl_envs.formats.tables.kinds import HEAD, damaged, kind_of
-from proxrl_envs.formats.tables.layout import folded
+from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.sheet import HEADER_SEARCH, check_size
 
 MAX_BYTES = 4_000_000_000  # once unpacked

@@ -6,12 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from proxrl_envs._util import checks
-from proxrl_envs.formats.tables.names import SEEN as SEEN
-from proxrl_envs.formats.tables.names import find as find
-from proxrl_envs.formats.tables.names import folded as folded
-from proxrl_envs.formats.tables.names import is_pattern, matching
-from proxrl_envs.formats.tables.names import separated as separated
-from proxrl_envs.formats.tables.names import split_prefix as split_prefix
+from proxrl_envs.formats.tables.names import SEEN, find, folded, is_pattern, matching, separated, split_prefix
 from proxrl_envs.formats.tables.refusals import Problems
 
 MAX_ROWS = 50_000_000

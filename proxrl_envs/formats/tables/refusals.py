@@ -50,6 +50,9 @@ class Problems:
 
     def refusal(self, source: str, given: Mapping[str, Any]) -> RefusedTable:
         """`given` are the options so far: a list in Python replaces the earlier one, whereas a flag adds to it."""
+        # A column that is offered for a role is not also a stray one.
+        offered = {value for problem in self.found for value in problem.mend.values() if isinstance(value, str)}
+        self.found = [problem for problem in self.found if offered.isdisjoint(problem.mend.get("ignore", ()))]
         text, mend = _listed(self.found), _merged([problem.mend for problem in self.found])
         if not mend:
             return RefusedTable(f"{source}: {text}")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
-from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout, folded
+from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout
+from proxrl_envs.formats.tables.names import folded
 
 HEADER_SEARCH = 100  # rows that may stand above the header
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)*|\.\.\.1|row\.?names")  # or as pandas and R name an unnamed column

@@ -12,7 +12,8 @@ from proxrl_envs._util import checks
 from proxrl_envs.formats.tables import archives, statistical
 from proxrl_envs.formats.tables.frames import of_frame
 from proxrl_envs.formats.tables.kinds import HEAD, damaged, kind_of
-from proxrl_envs.formats.tables.layout import ORDERING, Layout, find
+from proxrl_envs.formats.tables.layout import ORDERING, Layout
+from proxrl_envs.formats.tables.names import find
 from proxrl_envs.formats.tables.sheet import HEADER_SEARCH, Sheet, check_size, header_score, tidy
 from proxrl_envs.formats.tables.text import read_text
 

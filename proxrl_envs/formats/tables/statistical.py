@@ -11,7 +11,8 @@ import pandas as pd
 
 from proxrl_envs._util import checks
 from proxrl_envs.formats.tables.kinds import damaged
-from proxrl_envs.formats.tables.layout import MAX_ROWS, OPTIONAL, Layout, folded, separated
+from proxrl_envs.formats.tables.layout import MAX_ROWS, OPTIONAL, Layout
+from proxrl_envs.formats.tables.names import folded, separated
 from proxrl_envs.formats.tables.sheet import check_size
 from proxrl_envs.formats.tables.values import as_text
 

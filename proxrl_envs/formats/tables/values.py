@@ -11,7 +11,7 @@ import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.steps import MAX_MAGNITUDE
-from proxrl_envs.formats.tables.layout import folded
+from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.numbers import decimal_marks, to_number
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 from proxrl_envs.formats.tables.text import unguarded

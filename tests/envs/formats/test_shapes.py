@@ -22,7 +22,7 @@ def same(table, expected, **options):
 def test_rows_in_order_need_no_step():
     assert "table's order" in same(LONG.drop(columns="step"), LONG)
     assert "do not stand together" in same(LONG.sort_values("step").drop(columns="step"), LONG)
-    with pytest.raises(ValueError, match="not in this column's order.*--step visit"):
+    with pytest.raises(ValueError, match=r"not in this column's order.*--step visit"):
         read(LONG[::-1].rename(columns={"step": "visit"}))
 
 
@@ -131,7 +131,11 @@ def test_an_empty_text_cell_is_a_category(cells):
     [
         (T, {"episode": ""}, "episode must name a column"),
         (T, {"outcome": "reward"}, "row 0, column 'reward'.*only one"),
-        (T.assign(reward=DIED.where(T.episode > 0)), {"outcome": "reward"}, "row 2.*missing from the whole episode"),
+        (
+            T.assign(reward=T.episode.where(T.episode > 0)),
+            {"outcome": "reward"},
+            "row 2.*missing from the whole episode",
+        ),
         (T, {"context": "lab_*"}, r"no context column 'lab_\*'"),
         (T, {"action_bins": [5, 1]}, "rising order"),
         (T.assign(action="high"), {"action_bins": [1]}, "'high' is not a number"),
@@ -150,7 +154,11 @@ def test_refusals(table, options, message):
 
 def test_every_problem_is_named_and_the_options_offered_mend_them():
     table = visits(200).assign(
-        step=lambda t: t.step**2, action=lambda t: t.bp, note=[f"n{i}" for i in range(600)], gone=None, junk=1
+        step=lambda t: t.step**2,
+        action=lambda t: t.bp + t.reward,
+        note=[f"n{i}" for i in range(600)],
+        gone=None,
+        junk=1,
     )
     table.loc[4, "bp"] = None
     with pytest.raises(ValueError, match="6 problems") as refusal:

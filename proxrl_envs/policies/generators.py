@@ -23,7 +23,7 @@ def captured(function: Any) -> Iterator[Any]:
 
 def states(policy: object) -> list[Any]:
     """The states of the global generators, and of those near a policy. One changes when the policy draws from it."""
-    found: list[Any] = [random.getstate(), _numpy_state(np.random.get_bit_generator().state)]
+    found: list[Any] = [random.getstate(), _numpy_state(np.random.get_state(legacy=False))]  # noqa: NPY002
     if torch := sys.modules.get("torch"):
         found.append(torch.get_rng_state().numpy().tobytes())
     queue = [policy]

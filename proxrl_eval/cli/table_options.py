@@ -71,6 +71,9 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
             default="refuse",
             help="For missing observation values: refuse, fill and mark, or carry the last value forward first.",
         ),
+        click.option(
+            "--drop-incomplete", is_flag=True, help="Leave out episodes that lack an action, a reward or their outcome."
+        ),
         click.option("--irregular-steps", is_flag=True, help="Accept gaps between step numbers."),
         click.option("--encoding", help="Of a text file."),
         click.option("--delimiter", help="Of a text file."),

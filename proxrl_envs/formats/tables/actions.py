@@ -13,7 +13,7 @@ from proxrl_envs.formats.tables import combinations, doses, values
 from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout
 from proxrl_envs.formats.tables.names import find, folded, matching, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
-from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.refusals import Blank, Problem
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 
 _FEW_DOSES = 100  # more actions than this, most of them logged once, are measurements
@@ -69,10 +69,12 @@ def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, dec
         raise _continuous(sheet, name, f"{count:,} distinct actions, above the limit of {MAX_ACTIONS:,}")
     codes, names = values.labels(sheet, name, extra)
     if (absent := (codes < 0) & needed).any():
-        sheet.refuse(name, absent, "the action is missing")
+        raise Blank(sheet.complaint(name, absent, "the action is missing"))
     if count > max(_FEW_DOSES, needed.sum() / 2) and not declared:
         cause = f"{count:,} distinct actions in {needed.sum():,} steps"
         raise _continuous(sheet, name, cause, ", or list them all in the actions option")
+    if count > _FEW_DOSES and not declared and any((to_number(label, ".") or 0) % 1 for label in names):
+        sheet.notes.append(f"Each of the {count:,} values in {name!r} is an action. To group doses, set action_bins.")
     numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
     if 0 < (~numeric).mean() < 0.05 and not declared:
         sheet.refuse(
@@ -92,7 +94,7 @@ def _continuous(sheet: Sheet, name: str, cause: str, otherwise: str = "") -> Pro
 def _binned(sheet: Sheet, name: str, edges: Sequence[float], needed: Array) -> values.Coded:
     codes, names = doses.binned(sheet, name, edges)
     if (absent := (codes < 0) & needed).any():
-        sheet.refuse(name, absent, "the action is missing")
+        raise Blank(sheet.complaint(name, absent, "the action is missing"))
     if empty := [repr(names[i]) for i in np.flatnonzero(np.bincount(codes[needed], minlength=len(names)) == 0)]:
         sheet.notes.append(f"No dose in column {name!r} is {' or '.join(empty)}.")
     return values.Coded(codes, names)

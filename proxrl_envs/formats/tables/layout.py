@@ -69,6 +69,7 @@ class Layout:
         missing: What to do with a missing observation value: `"refuse"`; `"indicate"`, which fills in the
             column's median and adds a column that marks it; or `"carry"`, which first carries the episode's last
             value forward, and suits only context. Under `"refuse"`, a gap in a categorical column is a category.
+        drop_incomplete: Leave out episodes that lack an action, a reward or their outcome.
         irregular_steps: Accept gaps between step numbers.
         encoding: Of a text file. Default: by its mark, else UTF-8, else Windows-1252.
         delimiter: Of a text file. Default: found from the header.
@@ -95,6 +96,7 @@ class Layout:
     categorical: Sequence[str] = ()
     actions: Sequence[object] = ()
     missing: str = "refuse"
+    drop_incomplete: bool = False
     irregular_steps: bool = False
     encoding: str | None = None
     delimiter: str | None = None

@@ -1,6 +1,5 @@
-"""Columns that hold what nobody knew when the action was chosen. They are told by their values, not their names."""
+"""Columns that hold what nobody knew when the action was chosen. Values tell them; names only settle doubts."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import propensities
+from proxrl_envs.formats.tables.namesakes import EARLIER, LATER, opens_with_next, present_of
 
 _SAMPLE = 1024  # steps on which every column is screened; only a suspect is then checked on all
 _FEWEST_STEPS, _FEWEST_EPISODES = 30, 20  # with fewer, columns agree by chance
@@ -17,9 +17,7 @@ _FEWEST_CHANGES = 5  # likewise, of steps at which a column departs from its usu
 _DISCOUNTS = (1.0, 0.999, 0.995, 0.99, 0.98, 0.97, 0.95, 0.9, 0.8)
 _FEW_VALUES = 50  # a column with no more is compared by which rows agree, whatever its labels
 _SPARSEST_COUNTER = 10  # a counter may have gaps where rows were taken out, up to this many numbers for each row
-_WORD = r"(?<![a-z])({})(?![a-z])"
-_LATER = re.compile(r"next|prime|'$|" + _WORD.format(r"lead|future|after|post|new|tp1|t\+1"))
-_EARLIER = re.compile(r"prev|" + _WORD.format(r"lag|lagged|last|prior|past|before|old|tm1|t-1"))
+_AT_THE_CUT = 3  # distinct rewards on either side of a threshold, which must lie as close as they do elsewhere
 
 
 class Leak(NamedTuple):
@@ -92,9 +90,15 @@ def find_leaks(
             leaks[name] = Leak("only counts the rows")
         elif what := next((what for what, test in _RETURNS.items() if _holds(test, column, sample, whole)), None):
             leaks[name] = Leak(f"holds {what}")
-        elif leak := _propensity(name, column, fair, whole):
+        elif _repeats_action(column, sample) and _repeats_action(column, whole):
+            leaks[name] = Leak("repeats the action", "doubt")
+        elif leak := _propensity(name, column, fair, whole) or _from_the_reward(column, sample, whole):
             leaks[name] = leak
-    for name, leak in _next_values({name: varied[name] for name in varied if name not in leaks}, sample, whole):
+    rest = {name: column for name, column in varied.items() if name not in leaks}
+    if len(offsets) > size:  # rows of one step each may still follow one another
+        sample, whole = (replace(each, offsets=np.array([0, size])) for each in (sample, whole))
+    named = [(name, leak) for name in rest if (leak := _called_next(name, columns, sample))]
+    for name, leak in (*_next_values(rest, sample, whole), *named):
         if name not in leaks or leaks[name].remedy == "doubt":
             leaks[name] = leak
     return {name: leaks[name] for name in columns if name in leaks}
@@ -176,6 +180,55 @@ def _is_news(cells: Array, known: Array) -> bool:
     return bool(changes >= _FEWEST_CHANGES)
 
 
+def _from_the_reward(column: Array, sample: Course, whole: Course) -> Leak | None:
+    """A column that only rises, or only falls, with the reward: its logarithm, say, or whether it passes a mark."""
+    for course in (sample, whole):
+        cells, rewards = course.read(column), course.rewards[course.at]
+        cells *= np.sign(np.cov(cells, rewards)[0, 1])
+        order = np.lexsort((cells, rewards))
+        cells, rewards = cells[order], rewards[order]
+        if (np.diff(cells) < 0).any() or not cells[-1] > cells[0]:
+            return None
+    if not _is_news(cells, whole.step[order]):
+        return None
+    steps = np.flatnonzero(np.diff(cells))
+    if len(steps) > _FEW_VALUES:
+        return Leak("holds the reward, on another scale") if np.diff(rewards)[steps].all() else None
+    return Leak("says only how large the reward is", "doubt") if _are_marks(steps, rewards) else None
+
+
+def _are_marks(steps: Array, rewards: Array) -> bool:
+    """Whether cuts after these places in the sorted rewards fall where they are dense. A cause parts them in clumps."""
+    distinct = np.unique(rewards)
+    if len(distinct) <= 4 * _AT_THE_CUT:
+        return False
+    # A cut through equal rewards tells them apart, which no mark does; a few such rows are borderline cases.
+    first, last = np.searchsorted(rewards, rewards[steps]), np.searchsorted(rewards, rewards[steps], "right") - 1
+    if (10 * np.minimum(steps + 1 - first, last - steps) > np.minimum(steps + 1, len(rewards) - steps - 1)).any():
+        return False
+    cuts, tail = np.searchsorted(distinct, rewards[steps]), len(distinct) // 10
+    low, high = np.maximum(cuts + 1 - _AT_THE_CUT, 0), np.minimum(cuts + _AT_THE_CUT, len(distinct) - 1)
+    return bool((distinct[high] - distinct[low] <= 3 * np.diff(distinct[tail:-tail]).mean() * (high - low)).all())
+
+
+def _repeats_action(column: Array, course: Course) -> bool:
+    cells, actions = course.read(column), course.actions[course.at]
+    if not _are_few(np.unique(cells), cells) or not _is_news(cells, course.step):
+        return False
+    return np.array_equal(_comparable(cells), _comparable(actions))
+
+
+def _called_next(name: str, columns: Mapping[str, Array], sample: Course) -> Leak | None:
+    """`next_x`, where the next row does not show it: transitions are often kept shuffled, or thinned."""
+    if not (other := present_of(name, columns)):
+        return Leak("is named as a value of the next step", "doubt") if opens_with_next(name) else None
+    cells, present = sample.read(columns[name]), sample.read(columns[other])
+    is_decided = _are_few(np.unique(present), present) and not _is_news(cells, present)
+    if is_decided or _is_linear(cells, present, 1.0 * sample.step):
+        return None
+    return Leak(f"holds the next step's {other!r}, by its name")
+
+
 def _next_values(columns: Mapping[str, Array], sample: Course, whole: Course) -> Iterator[tuple[str, Leak]]:
     """Columns that hold the next step's value of another column, or its action or reward."""
     sample = replace(sample, at=sample.at[sample.goes_on])
@@ -195,8 +248,9 @@ def _next_values(columns: Mapping[str, Array], sample: Course, whole: Course) ->
         source = whole.read(columns[names[j]]) if j < len(names) else list(logged.values())[j - len(names)]
         present, following = source[on], source[1:][on[:-1]]
         # The next value of a clock, or of anything else that the present one decides, is known already.
-        decided = len(np.unique(present)) <= _FEW_VALUES and not _is_news(cells, present)
-        if decided or not _is_news(cells, whole.step[on]) or not _is_linear(*map(_comparable, (cells, following))):
+        decided = _are_few(np.unique(present), present) and not _is_news(cells, present)
+        clock = whole.step[on] * (len(whole.offsets) > 2)  # in a single episode, the step tells every row apart
+        if decided or not _is_news(cells, clock) or not _is_linear(*map(_comparable, (cells, following))):
             continue
         if j >= len(names):
             yield name, Leak(f"holds the next step's {list(logged)[j - len(names)]}")
@@ -207,7 +261,12 @@ def _next_values(columns: Mapping[str, Array], sample: Course, whole: Course) ->
 def _comparable(cells: Array) -> Array:
     """A few values are numbered as they first appear, so that two codings of one thing agree."""
     values, first, codes = np.unique(cells, return_index=True, return_inverse=True)
-    return np.asarray(np.argsort(np.argsort(first))[codes] if len(values) <= _FEW_VALUES else cells, float)
+    return np.asarray(np.argsort(np.argsort(first))[codes] if _are_few(values, cells) else cells, float)
+
+
+def _are_few(values: Array, cells: Array) -> bool:
+    """They must repeat too, for any two columns of distinct values agree on which rows are alike."""
+    return len(values) <= min(_FEW_VALUES, len(cells) / _FEWEST_CHANGES)
 
 
 def _unit(columns: list[Array]) -> Array:
@@ -218,8 +277,8 @@ def _unit(columns: list[Array]) -> Array:
 def _lead_or_lag(name: str, other: str, columns: Mapping[str, Array], whole: Course) -> Leak | None:
     """One column runs a step ahead of the other. It is the future, unless the other is merely the past."""
     leak, words = Leak(f"holds the next step's {other!r}"), (name.casefold(), other.casefold())
-    if bool(_LATER.search(words[0])) != bool(_EARLIER.search(words[1])):
-        return leak if _LATER.search(words[0]) else None
+    if bool(LATER.search(words[0])) != bool(EARLIER.search(words[1])):
+        return leak if LATER.search(words[0]) else None
     ahead, behind = whole.read(columns[name]), whole.read(columns[other])
     # Whoever shifted a column had to fill one end of it: with a constant, or with the value that was not shifted.
     at_end, at_start = (

@@ -48,8 +48,8 @@ def without_leaks(roles: dict[str, str], leaks: dict[str, Leak], layout: Layout,
             roles[name] = WITHHELD
         elif remedy == "doubt":
             alerts.append(
-                f"Column {name!r} {what}. It was read as it is. If it comes from the future, the values are wrong: "
-                f"name it in ignore (--ignore on the command line). If not, {_KEEP}."
+                f"Column {name!r} {what}. It was read as it is. If it was not known before the action, the values are "
+                f"wrong: name it in ignore (--ignore on the command line). If it was, {_KEEP}."
             )
         elif roles[name] == "observation":
             alerts.append(f"Column {name!r} {what}, so it is context and no proxy. To overrule that, {_KEEP}.")

@@ -12,6 +12,10 @@ _ERRORS = 4  # standard errors by which a frequency may miss
 _SLACK = 0.03  # and a further margin, for a propensity that was fitted or rounded
 _EVIDENCE = 5  # the log-likelihood by which a column must beat the actions' plain frequencies
 _FEW_VALUES = 50
+# Without a name to go by, a covariate must not pass by luck.
+_FEWEST_PLAIN, _FEWEST_TRANSFORMED = 300, 1000  # steps; more columns could be an inverse or a logarithm
+_FEWEST_SURPRISES = 10  # steps whose action was the less likely of two
+_MISFIT = 25  # chi-square on five degrees of freedom, which a true propensity exceeds once in 7,000
 
 
 def is_named(name: str) -> bool:
@@ -27,6 +31,9 @@ def of_logged_action(name: str, cells: Array, actions: Array) -> bool:
     chance = cells if plain else 1 / cells if low >= 1 else np.exp(cells) if high <= 0 else None
     taken = np.flatnonzero(np.bincount(actions))
     if chance is None or chance.min() < 1e-12 or len(taken) < 2:
+        return False
+    enough = len(cells) >= (_FEWEST_PLAIN if plain else _FEWEST_TRANSFORMED)
+    if not is_named(name) and not (enough and (len(taken) > 2 or _surprises_fit(chance))):
         return False
     if len(taken) == 2:
         second = actions == taken[1]
@@ -48,6 +55,15 @@ def of_one_action(name: str, cells: Array, actions: Array) -> bool:
         return False
     near = np.abs(np.bincount(actions) / len(actions) - cells.mean()) < _SLACK + _ERRORS / 2 / np.sqrt(len(actions))
     return any(_calibrated(cells, actions == action) for action in np.flatnonzero(near))
+
+
+def _surprises_fit(chance: Array) -> bool:
+    """Whether the less likely of two actions is taken as often as it should be, as it is not for a saturation."""
+    rarer, taken = np.minimum(chance, 1 - chance), np.where(chance == 0.5, 0.5, chance < 0.5)
+    fifth = np.minimum(rarer * 10, 4).astype(np.intp)
+    expected, variance = np.bincount(fifth, rarer), np.bincount(fifth, rarer * (1 - rarer))
+    miss = np.maximum(np.abs(np.bincount(fifth, taken) - expected) - _SLACK * expected, 0)
+    return bool(taken.sum() >= _FEWEST_SURPRISES and (miss**2 / (variance + 1)).sum() < _MISFIT)
 
 
 def _calibrated(chance: Array, happened: Array) -> bool:

@@ -1,6 +1,7 @@
 """A table into a `Log`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.log import Labels, Log
 from proxrl_envs.data.steps import Steps, offsets_of
-from proxrl_envs.formats.tables import observations, wide
+from proxrl_envs.formats.tables import incomplete, observations, wide
 from proxrl_envs.formats.tables.actions import Actions, read_actions
 from proxrl_envs.formats.tables.episodes import Episodes, read_episodes
 from proxrl_envs.formats.tables.features import Feature, encode
@@ -16,7 +17,7 @@ from proxrl_envs.formats.tables.layout import UNSEEN, Layout, is_default
 from proxrl_envs.formats.tables.leaks import find_leaks
 from proxrl_envs.formats.tables.names import find, matching, separated, split_prefix
 from proxrl_envs.formats.tables.observations import WITHHELD, Views
-from proxrl_envs.formats.tables.refusals import Problem, Problems
+from proxrl_envs.formats.tables.refusals import Blank, Problem, Problems
 from proxrl_envs.formats.tables.rewards import Rewards, check_cells, read_rewards
 from proxrl_envs.formats.tables.rows import (
     FINAL,
@@ -34,17 +35,39 @@ from proxrl_envs.formats.tables.sheet import Sheet
 from proxrl_envs.formats.tables.sources import open_sheet
 from proxrl_envs.formats.tables.table import Table
 
+_MOST_RESHAPED = 10  # ends the rereading, should two remedies undo each other
+
 
 def read_table(source: Any, layout: Layout, policies: Sequence[str] = ()) -> Table:
     """`policies` names the columns that describe target policies, which are never observations."""
     problems = Problems()
     with problems.gathered():
-        if table := _read(open_sheet(source, layout, policies), layout, policies, problems):
+        sheet = open_sheet(source, layout, policies)
+        if table := _read(sheet, layout, policies, problems):
             return table
+        problems = _once_reshaped(sheet, layout, policies, problems)
     raise problems.refusal("the DataFrame" if hasattr(source, "columns") else str(source), vars(layout))
 
 
+def _once_reshaped(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Problems:
+    """Until its shape is right a table hides some problems and feigns others, so it is read again as advised."""
+    mended = Problems()
+    while (shape := problems.of_shape()).found and (changed := replace(layout, **shape.mended(vars(layout)))) != layout:
+        mended.found += shape.found
+        layout, problems = changed, Problems()
+        _read(sheet, layout, policies, problems)
+        if len(mended.found) > _MOST_RESHAPED:
+            break
+    return Problems(mended.found + problems.found)
+
+
 def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Table | None:
+    with problems.gathered():
+        return _read_parts(sheet, layout, policies, problems)
+    return None
+
+
+def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Table | None:
     """Each part is read even if another has failed, so that one refusal names all that is wrong."""
     if layout.wide:
         sheet, layout = wide.lengthened(sheet, layout)
@@ -64,10 +87,18 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Probl
             found = read_episodes(sheet, column, layout, _spoken_for(sheet.names, layout, claims))
             episodes, kind = found, row_types(sheet, column.get("row_type"), found.order, found.codes)
             is_ordered = True
-    prior, rows, final = (episodes.order[kind[episodes.order] == each] for each in (PRIOR, STEP, FINAL))
-    offsets = offsets_of(np.bincount(episodes.codes[rows]))
-
     alerts: list[str] = []
+    prior, rows, final, offsets = _places(episodes, kind)
+    if layout.drop_incomplete and is_ordered:
+        lost = incomplete.incomplete(sheet, roles, column, rows, offsets)
+        if 0 < lost.mean() < 1:
+            alerts.append(
+                f"{lost.sum():,} of the {len(lost):,} episodes lack an action, a reward or their outcome, and were "
+                "left out. The values are biased unless those are like the others."
+            )
+            sheet, episodes, kind = incomplete.without(lost, sheet, episodes, kind)
+            prior, rows, final, offsets = _places(episodes, kind)
+
     arrays: dict[str, Any] = {}
     actions, rewards, cluster_names = None, None, list[str]()
     if "action" in column and (is_ordered or "row_type" not in column):
@@ -95,6 +126,8 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Probl
         roles = observations.without_leaks(roles, leaks, layout, alerts)
     views = observations.finished(sheet, features, roles, private, layout, kind == STEP, episodes, problems)
     if problems.found or not (actions and rewards):
+        if is_ordered and 0 < incomplete.incomplete(sheet, roles, column, rows, offsets).mean() < 1:
+            problems.offer(Blank, incomplete.OFFER, drop_incomplete=True)
         problems.forbid("ignore", claims)  # a column cannot be ignored while it is named for a role
         return None
 
@@ -110,6 +143,12 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Probl
     withheld = {owners.index(f.column): f for f in features if roles[f.column] == WITHHELD and f.column not in private}
     described = _described(roles, column, features)
     return Table(Log(steps, labels), described, sheet, rows, actions.parts, layout.action_bins, alerts, withheld)
+
+
+def _places(episodes: Episodes, kind: Array) -> tuple[Array, Array, Array, Array]:
+    """The prior rows, the steps and the final rows, each in order; and where each episode starts among the steps."""
+    prior, rows, final = (episodes.order[kind[episodes.order] == each] for each in (PRIOR, STEP, FINAL))
+    return prior, rows, final, offsets_of(np.bincount(episodes.codes[rows]))
 
 
 def _roles(sheet: Sheet, layout: Layout, claims: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:

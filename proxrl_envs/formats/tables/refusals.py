@@ -1,12 +1,14 @@
 """Why a table is refused: all its problems at once, and the options that would mend them."""
 
 import shlex
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-_MOST_SHOWN = 30
+_MOST_ALIKE = 30  # problems shown with the same advice, so that they crowd out no other kind
+_SHAPING = {"wide", "episode", "step", "action", "reward", "outcome", "irregular_steps", "drop_incomplete"}
 
 
 class Problem(ValueError):
@@ -15,6 +17,10 @@ class Problem(ValueError):
     def __init__(self, cause: str, advice: str = "", **mend: Any) -> None:
         super().__init__(f"{cause}. {advice}" if advice else cause)
         self.cause, self.advice, self.mend = cause, advice, mend
+
+
+class Blank(Problem):
+    """A step has no action or reward, or an episode no outcome."""
 
 
 class RefusedTable(ValueError):
@@ -48,17 +54,29 @@ class Problems:
             if any(name in columns for name in problem.mend.get(option, ())):
                 problem.mend = {}
 
+    def offer(self, kind: type[Problem], advice: str, **mend: Any) -> None:
+        """Give all problems of a kind this remedy, if they have none."""
+        self.found = [
+            Problem(each.cause, advice, **mend) if isinstance(each, kind) and not each.mend else each
+            for each in self.found
+        ]
+
+    def of_shape(self) -> "Problems":
+        """Those whose remedy changes what the rows and columns are taken for."""
+        return Problems([problem for problem in self.found if problem.mend.keys() & _SHAPING])
+
+    def mended(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The options to change. A list replaces the one `given` so far, and so it repeats its items."""
+        mend = _merged([problem.mend for problem in self.found])
+        return {name: [*given[name], *new] if isinstance(new, list) else new for name, new in mend.items()}
+
     def refusal(self, source: str, given: Mapping[str, Any]) -> RefusedTable:
-        """`given` are the options so far: a list in Python replaces the earlier one, whereas a flag adds to it."""
-        # A column that is offered for a role is not also a stray one.
-        offered = {value for problem in self.found for value in problem.mend.values() if isinstance(value, str)}
-        self.found = [problem for problem in self.found if offered.isdisjoint(problem.mend.get("ignore", ()))]
         text, mend = _listed(self.found), _merged([problem.mend for problem in self.found])
         if not mend:
             return RefusedTable(f"{source}: {text}")
         count = sum(bool(problem.mend) for problem in self.found)
         what = f"{count} of them" if count < len(self.found) else "them" if count > 1 else "it"
-        whole = {name: [*given[name], *new] if isinstance(new, list) else new for name, new in mend.items()}
+        whole = self.mended(given)
         lead, options = f"{source}: {text}. To mend {what}", ", ".join(f"{k}={v!r}" for k, v in whole.items())
         flags = shlex.join(word for name, value in mend.items() for word in _flag(name, value))
         return RefusedTable(f"{lead}, pass {options}; or add the flags: {flags}", f"{lead}, add: {flags}", whole)
@@ -67,11 +85,12 @@ class Problems:
 def _listed(found: Sequence[Problem]) -> str:
     if len(found) == 1:
         return str(found[0])
-    advised, lines = set(), []
-    for number, problem in enumerate(found[:_MOST_SHOWN], 1):
-        lines.append(f"({number}) {problem.cause if problem.advice in advised else problem}")
-        advised.add(problem.advice)
-    more = [f"And {len(found) - _MOST_SHOWN:,} more"] * (len(found) > _MOST_SHOWN)
+    advised, lines = Counter[str](), list[str]()
+    for problem in found:
+        if advised[problem.advice] < _MOST_ALIKE:
+            lines.append(f"({len(lines) + 1}) {problem.cause if advised[problem.advice] else problem}")
+        advised[problem.advice] += 1
+    more = [f"And {len(found) - len(lines):,} more like these"] * (len(found) > len(lines))
     return ". ".join([f"{len(found):,} problems", *lines, *more])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.refusals import Blank, Problem
 from proxrl_envs.formats.tables.sheet import Sheet
 
 _FEWEST_REPEATS = 10  # episodes of several steps; fewer may each repeat their reward by chance
@@ -44,6 +44,29 @@ def check_cells(sheet: Sheet, name: str) -> None:
         sheet.refuse(name, absent, "the reward is missing")
 
 
+def lack_payment(sheet: Sheet, column: dict[str, str], rows: Array, offsets: Array) -> Array:
+    """`(episodes,)`: those that `read_rewards` refuses for a blank."""
+    lost = np.zeros(len(offsets) - 1, bool)
+    for role in column.keys() & {"reward", "outcome"}:
+        absent = ~values.is_filled(sheet, column[role])[rows]
+        if role == "outcome" or _is_blank_until_the_end(absent, offsets):
+            lost |= _never_scored(np.logical_and.reduceat(absent, offsets[:-1]), offsets)
+        else:
+            lost |= np.logical_or.reduceat(absent, offsets[:-1])
+    return lost
+
+
+def _is_blank_until_the_end(absent: Array, offsets: Array) -> bool:
+    given = np.count_nonzero(~absent)
+    return bool(given == np.count_nonzero(~absent[offsets[1:] - 1]) > 1 and (np.diff(offsets) > 1).any())
+
+
+def _never_scored(unknown: Array, offsets: Array) -> Array:
+    """Of the episodes with no outcome, those that cannot count as cut off before it."""
+    lengths = np.diff(offsets)
+    return np.asarray(unknown & ((lengths == lengths.max()) | unknown.all()))
+
+
 def _amounts(sheet: Sheet, name: str) -> Array:
     cells, other = values.try_numbers(sheet, name)
     if other.any():
@@ -51,6 +74,9 @@ def _amounts(sheet: Sheet, name: str) -> Array:
         if all(word.lower() in _ANSWERS for word in words):
             sheet.notes.append(f"In column {name!r}, yes counts as 1 and no as 0.")
             return np.asarray(np.array([_ANSWERS[word.lower()] for word in words])[codes])
+        if np.isnan(cells).all():
+            advice = "Write each label as the number that it is worth, such as 1 and 0, or as yes and no"
+            raise Problem(sheet.complaint(name, other, "{} is not a number"), advice)
     return values.check_numbers(sheet, name, cells, other)
 
 
@@ -58,14 +84,14 @@ def _of_steps(sheet: Sheet, name: str, layout: Layout, rows: Array, offsets: Arr
     cells = _amounts(sheet, name)
     paid, last = cells[rows], offsets[1:] - 1
     if (absent := np.isnan(paid)).any():
-        if np.count_nonzero(~absent) == np.count_nonzero(~absent[last]) > 1 and (np.diff(offsets) > 1).any():
+        if _is_blank_until_the_end(absent, offsets):
             sheet.notes.append(f"Column {name!r} is blank until an episode's last step, and is read as its outcome.")
             return _of_episodes(sheet, name, cells, rows, offsets)
         cause = sheet.take(rows, name).complaint(name, absent, "the reward is missing")
         low, high = np.fmin.reduceat(paid, offsets[:-1]), np.fmax.reduceat(paid, offsets[:-1])
         if (low == high).all() and layout.outcome is None:
             raise Problem(cause, "Each episode has one value, as an outcome does", outcome=name)
-        raise Problem(cause, "Write 0 where nothing was paid")
+        raise Blank(cause + ". Write 0 where nothing was paid" * (len(paid) > len(last)))
     if not layout.keeps(name) and _repeats(paid, offsets):
         alerts.append(
             f"Column {name!r} is the same on all the steps of each episode, and was summed over them. If it is the "
@@ -93,9 +119,9 @@ def _of_episodes(sheet: Sheet, name: str, cells: Array, rows: Array, offsets: Ar
         advice = "If each step earns its own value, name the column as the reward instead"
         raise Problem(sheet.take(rows, name).complaint(name, differs, problem), advice)
     unknown = np.isnan(outcome)
-    if (lost := unknown & ((lengths == lengths.max()) | unknown.all())).any():
+    if (lost := _never_scored(unknown, offsets)).any():
         cause = sheet.take(rows[last], name).complaint(name, lost, "the outcome is missing from the whole episode")
-        raise Problem(cause, "Fill it in, or take the episode out of the table")
+        raise Blank(cause)
     if unknown.any():
         sheet.notes.append(f"{unknown.sum():,} episodes stop early with no {name!r}, and count as cut off.")
     paid = np.full(len(cells), np.nan)

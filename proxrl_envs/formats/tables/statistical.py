@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +102,7 @@ def _readstat(function: str, what: str, path: Path, encoding: str | None) -> tup
     return frame, about.variable_value_labels
 
 
-READERS = {
+READERS: dict[str, Callable[[Path, str | None], Any]] = {
     "stata": _stata,
     "sas7bdat": _sas7bdat,
     "xport": _xport,

@@ -167,3 +167,11 @@ def flags(sheet: Sheet, name: str) -> Array:
     if None in meanings:
         sheet.refuse(name, np.array([meaning is None for meaning in meanings])[codes], "{} is neither true nor false")
     return np.asarray(np.array(meanings)[codes])
+
+
+def is_filled(sheet: Sheet, name: str) -> Array:
+    """Which cells of a column, of numbers or of text, hold a value."""
+    if pd.api.types.is_numeric_dtype(sheet.frame[name]):
+        return np.asarray(sheet.frame[name].notna())
+    codes, words = texts(sheet, name)
+    return np.asarray(np.array([word not in ("", ".") for word in words])[codes])

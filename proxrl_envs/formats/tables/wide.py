@@ -65,7 +65,7 @@ def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     whole = (layout.episode, layout.outcome, layout.cluster, *layout.ignore)
     apart = {name for wanted in whole if wanted for name in matching(wanted, names)}
     series = numbered([name for name in names if name not in apart])
-    layout = replace(layout, action=_action_stems(layout, series))
+    layout = replace(layout, action=_action_stems(layout, series, names))
     series, late = _at_steps(series, layout, sheet.notes)
     actions = [series[stem] for stem in layout.action_columns]
     person, step = np.nonzero(_attended(sheet, actions))
@@ -107,11 +107,16 @@ def _id_column(sheet: Sheet, layout: Layout, names: list[str]) -> str | None:
     return next((name for name in alike if sheet.frame[name].is_unique), None)
 
 
-def _action_stems(layout: Layout, series: dict[str, Series]) -> list[str]:
+def _action_stems(layout: Layout, series: dict[str, Series], names: list[str]) -> list[str]:
     stem_of = {name: stem for stem, each in series.items() for name in (stem, *each.values())}
     stems = []
     for wanted in (name for each in layout.action_columns for name in separated(each, stem_of)):
         if not (found := matching(wanted, stem_of)):
+            if matching(wanted, names):
+                raise Problem(
+                    f"the action is one column, {wanted!r}, so each person is one step",
+                    "Leave the wide option out, name the outcome, and ignore other columns that follow the action",
+                )
             known = ", ".join(repr(stem) for stem in series if len(series[stem]) > 1) or "none"
             raise Problem(
                 f"there are no numbered action columns, such as {wanted + '_1'!r} and {wanted + '_2'!r}",
@@ -155,16 +160,9 @@ def _at_steps(series: dict[str, Series], layout: Layout, notes: list[str]) -> tu
 
 def _attended(sheet: Sheet, actions: list[Series]) -> Array:
     """`(people, steps)`: each person's steps, up to their last action. A blank before that is refused later."""
-    given = np.any([[_filled(sheet, name) for name in each.values()] for each in actions], axis=0).T
+    given = np.any([[values.is_filled(sheet, name) for name in each.values()] for each in actions], axis=0).T
     given[:, 0] = True
     return np.asarray(np.logical_or.accumulate(given[:, ::-1], axis=1)[:, ::-1])
-
-
-def _filled(sheet: Sheet, name: str) -> Array:
-    if pd.api.types.is_numeric_dtype(sheet.frame[name]):
-        return np.asarray(sheet.frame[name].notna())
-    codes, words = values.texts(sheet, name)
-    return np.asarray(np.array([word not in ("", ".") for word in words])[codes])
 
 
 def _stacked(sheet: Sheet, series: Series, steps: list[int], is_reward: bool) -> Any:

@@ -13,6 +13,8 @@ BY = T.groupby("episode")
 RNG = np.random.default_rng(1)
 SCORE = np.where(T.ill, 0.8, 0.3)
 CHANCE = np.where(T.action, SCORE, 1 - SCORE)
+RISK = np.where(T.action, RNG.beta(3, 2, len(T)), RNG.beta(2, 3, len(T)))  # as if actions were drawn with it
+SMOOTH = np.where(T.action, RISK, 1 - RISK)
 LEAKS = {
     "next, filled": (BY.ill.shift(-1).fillna(0), "next step's 'ill'"),
     "next, blank": (BY.bp.shift(-1), "next step's 'bp'"),
@@ -28,12 +30,14 @@ LEAKS = {
     "next reward": (BY.reward.shift(-1).fillna(0), "next step's reward"),
     "reward": (T.reward, "the reward"),
     "cost": ((5 - T.reward).round(1), "the reward"),
+    "reward, on another scale": (np.exp(T.reward), "the reward"),
     "total": (BY.reward.transform("sum"), "episode's return"),
     "discounted total": ((T.reward * 0.9**T.step).groupby(T.episode).transform("sum"), "episode's return"),
     "to go": (T.reward[::-1].groupby(T.episode).cumsum(), "to go"),
     "discounted to go": ((T.reward * 0.93**T.step)[::-1].groupby(T.episode).cumsum() / 0.93**T.step, "to go"),
     "so far": (BY.reward.cumsum().round(2), "so far"),
     "propensity": (CHANCE, "propensity of the logged"),
+    "propensity, continuous": (SMOOTH, "propensity of the logged"),
     "weight": (1 / CHANCE, "propensity of the logged"),
     "log propensity": (np.log(CHANCE), "propensity of the logged"),
     "counter": (np.arange(1, len(T) + 1), "counts the rows"),
@@ -63,6 +67,9 @@ ORDINARY = {
     "share": RNG.random(len(T)),
     "oxygen": RNG.choice([0.3, 0.5, 0.7, 1], len(T)),
     "near half": RNG.uniform(0.45, 0.55, len(T)),
+    "saturation": RNG.uniform(0.9, 1, len(T)).round(2),
+    "ratio": RNG.uniform(1, 1.15, len(T)),
+    "deficit": -RNG.random(len(T)),
     "grade": RNG.integers(1, 4, len(T)),
     "forecast": (T.reward + RNG.normal(0, 0.03, len(T))).round(2),
 }
@@ -140,3 +147,35 @@ def test_keep_overrules_and_survives_a_round_trip():
     back, notes = read(data.to_table())
     assert_same_log(back, data)
     assert (notes, back.labels) == ("", data.labels)
+
+
+@pytest.mark.parametrize("name", ["z", "next_ill", "NextIll", "ill'", "ill_tp1"])
+def test_the_next_value_among_rows_of_one_step(name):
+    table = with_first(T.ill.shift(-1).fillna(0), name).drop(columns=["episode", "step"])
+    data, notes = read(table if name == "z" else table.sample(frac=1, random_state=0))
+    assert "holds the next step's 'ill'" in notes
+    assert data.steps.observations.any(0).tolist() == [False, True, True]
+
+
+def test_a_mark_on_the_reward_is_doubted_and_a_cause_of_it_is_not():
+    days = np.minimum(RNG.integers(2, 60, len(T)), 30)
+    notes = read(T.assign(reward=days, died=np.where(days < 30, "yes", "no")))[1]
+    assert ("'died' says only how large the reward is" in notes, notes.count("Column")) == (True, 1)
+    assert read(T.assign(reward=days + 60 * T.ill))[1] == ""
+    assert read(T.assign(reward=days * T.ill * T.action))[1] == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "what"),
+    [("arm", T.action.map({0: "b", 1: "a"}), "repeats the action"), ("next_lab", T.bp % 5, "is named as")],
+)
+def test_a_doubt_is_named_and_read_and_keep_settles_it(name, cells, what):
+    data, notes = read(with_first(cells, name))
+    assert (f"{name!r} {what}" in notes, data.steps.observations[:, 0].any()) == (True, True)
+    assert read(with_first(cells, name), keep=name)[1] == ""
+
+
+@pytest.mark.parametrize(("n", "steps"), [(16, 3), (45, 2), (40, 1), (20, 10)])
+def test_distinct_values_in_a_small_log_do_not_pass_for_one_another(n, steps):
+    table = visits(n, steps).assign(**{name: RNG.random(n * steps) for name in ("bp", "x", "reward")})
+    assert read(table)[1] == ""

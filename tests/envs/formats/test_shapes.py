@@ -139,7 +139,9 @@ def test_an_empty_text_cell_is_a_category(cells):
         (T, {"context": "lab_*"}, r"no context column 'lab_\*'"),
         (T, {"action_bins": [5, 1]}, "rising order"),
         (T.assign(action="high"), {"action_bins": [1]}, "'high' is not a number"),
-        (T, {"wide": True}, "no numbered action columns"),
+        (T, {"wide": True}, "Leave the wide option out"),
+        (T, {"wide": True, "action": "dose"}, "no numbered action columns"),
+        (T.assign(reward="good"), {}, "'good' is not a number.*Write each label"),
         (
             pd.DataFrame({"x": 1, "action1": [0], "action2": None, "action3": 1, "reward": 1}),
             {"wide": True},
@@ -165,3 +167,38 @@ def test_every_problem_is_named_and_the_options_offered_mend_them():
         read(table.rename(columns={"reward": "rewards"}), ignore="junk")
     data = read(table.rename(columns={"reward": "rewards"}), **refusal.value.mend)[0]
     assert (data.labels.observations, data.n_actions) == (("ill", "bp", "bp (missing)"), 4)
+
+
+def test_problems_behind_a_wrong_shape_are_named_with_it():
+    table = widened(T, "{0}_{2}", ["bp", "action", "reward"]).assign(age=[None, *range(39)])
+    table.loc[5, "reward_2"] = None
+    with pytest.raises(ValueError, match="3 problems") as refusal:
+        read(table)
+    assert refusal.value.mend == {"wide": True, "drop_incomplete": True, "missing": "indicate"}
+    assert len(read(table, **refusal.value.mend)[0]) == 39
+
+
+def test_many_gaps_hide_no_other_problem():
+    gaps = {f"x{i}": T.bp.where(T.index > 0) for i in range(40)}
+    with pytest.raises(ValueError, match=r"41 problems.*'gone' is empty.*10 more"):
+        read(T.assign(**gaps, gone=None))
+
+
+@pytest.mark.parametrize(
+    ("blank", "options"), [("action", {}), ("reward", {}), ("action", {"action_bins": [0]}), ("y", {"outcome": "y"})]
+)
+def test_incomplete_episodes_are_left_out_only_on_request(blank, options):
+    whole = (LONG.assign(y=DIED) if blank == "y" else LONG).sample(frac=1, random_state=0)
+    lost = whole.episode.isin([2, 8])
+    table = whole.assign(**{blank: whole[blank].mask(lost & ((whole.step == 1) | (blank == "y")))})
+    with pytest.raises(ValueError, match=r"is missing.*--drop-incomplete"):
+        read(table, **options)
+    (data, notes), right = read(table, drop_incomplete=True, **options), read(whole[~lost], **options)[0]
+    assert_same_log(data, right)
+    assert (data.labels, "2 of the 40 episodes" in notes) == (right.labels, True)
+
+
+def test_dropping_is_not_offered_if_it_would_leave_nothing():
+    with pytest.raises(ValueError, match="the action is missing") as refusal:
+        read(T.assign(action=T.action.where(T.step < 2)))
+    assert refusal.value.mend == {}

@@ -8,6 +8,7 @@ from proxrl_envs.models.view import View
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, TransformerPolicy
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, Reads
 from proxrl_envs.policies.target import FrameStackPolicy, Target
+from proxrl_envs.shards.shards import Shards
 from proxrl_envs.simulation.confounding import confound
 from proxrl_envs.simulation.logger import collect
 from proxrl_envs.simulation.registry import environment_ids, policy_names, register, target_policy
@@ -28,6 +29,7 @@ __all__ = [
     "Outcome",
     "Policy",
     "Reads",
+    "Shards",
     "Simulator",
     "Steps",
     "Target",

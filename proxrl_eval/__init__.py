@@ -9,7 +9,7 @@ from proxrl_eval.bridges.direct import DirectLearner, Rows
 from proxrl_eval.bridges.emission.learner import SharedEmission
 from proxrl_eval.bridges.factored.learner import Factored
 from proxrl_eval.bridges.learner import Learner, Sample
-from proxrl_eval.bridges.linear import Linear
+from proxrl_eval.bridges.linear.learner import Linear
 from proxrl_eval.bridges.neural import Neural
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
 from proxrl_eval.caveats import Caveat, ProxRLWarning

@@ -65,6 +65,11 @@ def distinct_rows(rows: Array) -> Distinct:
     return distinct(_ranks(keys)[0])
 
 
+def places(rows: Array, among: Array) -> Array:
+    """The index of each of some rows `among` distinct ones, which hold them all."""
+    return distinct_rows(np.concatenate([among, rows])).codes[len(among) :]
+
+
 def _ranks(keys: Array) -> tuple[Array, int]:
     ordered = np.sort(keys)
     values = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])

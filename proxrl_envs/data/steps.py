@@ -1,7 +1,8 @@
 """Logged steps, stored flat with episode offsets, and their validation."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,13 +23,51 @@ PER_EPISODE = (
 
 
 @dataclass(frozen=True, eq=False)
+class Outline:
+    """What must be known of a whole log to read any of its episodes.
+
+    Attributes:
+        endings: `(2, longest)`, how many episodes were cut off at each step, and how many terminated there.
+        rewards: All of them, or a random sample.
+        reward_range: The least and the greatest of all; `mean_reward` is of all too.
+    """
+
+    endings: Array
+    rewards: Array
+    reward_range: tuple[float, float]
+    mean_reward: float
+
+    @property
+    def n_episodes(self) -> int:
+        return int(self.endings.sum())
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.reached.sum())
+
+    @property
+    def reached(self) -> Array:
+        """`(longest,)`, how many episodes have each step."""
+        return np.asarray(self.endings.sum(0)[::-1].cumsum()[::-1])
+
+    @property
+    def early(self) -> Array:
+        """`(longest,)`, how many terminated at each step. An end at the last is the clock, whatever its flag."""
+        return np.append(self.endings[1, :-1], 0)
+
+    @property
+    def terminates(self) -> bool:
+        return bool(self.early.any())
+
+
+@dataclass(frozen=True, eq=False)
 class Steps:
     """All that an estimator may see of a log. Episode `i` is the steps `offsets[i]:offsets[i + 1]`.
 
     `observations`, `actions`, `rewards` and `private` have a row for each step; `action_features` has one for each
     action, `(n_actions, k)`; the other arrays have one for each episode. `terminated` is `None` when the log does not
     say how its episodes ended. Episodes with the same code in `clusters` are not independent; a selection keeps its
-    codes, so they may have gaps.
+    codes, so they may have gaps. `whole` is set on a piece of a log in many files, which takes its clock from that.
     """
 
     offsets: Array
@@ -46,6 +85,7 @@ class Steps:
     prior_rewards: Array | None = None
     action_features: Array | None = None
     clusters: Array | None = None
+    whole: Outline | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         offsets = checks.numeric_array("offsets", self.offsets)
@@ -118,9 +158,17 @@ class Steps:
     def lengths(self) -> Array:
         return read_only(np.diff(self.offsets))
 
-    @property
+    @cached_property
     def longest(self) -> int:
-        return int(self.lengths.max())
+        return self.whole.endings.shape[1] if self.whole else int(self.lengths.max())
+
+    @cached_property
+    def outline(self) -> Outline:
+        if self.whole:
+            return self.whole
+        ends = self.lengths - 1 + self.longest * (True if self.terminated is None else self.terminated)
+        endings, rewards = np.bincount(ends, minlength=2 * self.longest).reshape(2, -1), self.rewards
+        return Outline(endings, rewards, (float(rewards.min()), float(rewards.max())), float(rewards.mean()))
 
     @property
     def first(self) -> Array:
@@ -165,11 +213,27 @@ class Steps:
         changes: dict[str, Any] = chosen | {"offsets": offsets_of(self.lengths[episodes])}
         return replace(self, **changes)
 
+    def between(self, start: int, stop: int, whole: Outline) -> "Steps":
+        """A run of the episodes, as a piece of a larger log. Nothing is copied."""
+        rows = slice(self.offsets[start], self.offsets[stop])
+        views: dict[str, Any] = {
+            name: x[rows] if name in PER_STEP else x[start:stop] for name, x in self.arrays.items()
+        }
+        return replace(self, offsets=self.offsets[start : stop + 1] - rows.start, whole=whole, **views)
+
     @property
     def arrays(self) -> dict[str, Array]:
         """Those of this log's arrays that have a row for each step or episode."""
-        names = [field.name for field in fields(self) if field.name in (*PER_STEP, *PER_EPISODE)]
+        names = [each.name for each in fields(self) if each.name in (*PER_STEP, *PER_EPISODE)]
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def joined(pieces: Sequence[Steps]) -> Steps:
+    """The episodes of some logs that have the same columns, end to end."""
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(each, name) for each in pieces]) for name in pieces[0].arrays
+    }
+    return replace(pieces[0], offsets=offsets_of(np.concatenate([each.lengths for each in pieces])), **arrays)
 
 
 def checked_features(name: str, value: Any, n_actions: int) -> Array | None:

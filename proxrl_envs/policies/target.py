@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -148,6 +148,13 @@ class Target:
         codes, first = distinct_rows(np.hstack(past))
         count = max(min(draws.MOST_DRAWS, watch.most_draws * m) // len(first), draws.FEWEST_DRAWS)
         return np.asarray(draws.average(ask, first, count, draws.batch_size(observations[0].size))[codes])
+
+    def by_step(self, observations: Array) -> Callable[[int], Array]:
+        """The probabilities for the same windows at any step, from as few calls to the policy as can be."""
+        if self.reads.step:
+            return cache(partial(self.probabilities, observations))
+        table = self.probabilities(observations, 0)
+        return lambda step: table
 
     def _answer(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> Array:
         window = self.reads.window

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_eval._util.lessons import ONCE, Lessons
 
 # Of the largest eigenvalue. Rounding to float32 leaves a column that is the sum of others about 1e-14 of its own.
 _COLLINEAR = 1e-10
 
 
-def standardised(columns: Array) -> Array:
+def standardised(columns: Array, learned: Lessons = ONCE) -> Array:
     """Columns `(rows, d)` with mean 0 and variance 1; constant ones become 0."""
-    centred = columns - columns[:1].astype(np.float64)  # exactly 0 when constant, as a difference from the mean is not
-    centred -= centred.mean(0)
-    scale = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
+    # Exactly 0 when constant, as a difference from the mean is not.
+    centred = columns - learned(lambda: columns[:1].astype(np.float64))
+    centred -= learned(lambda: centred.mean(0))
+    scale = learned(lambda: np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred)))
     return np.asarray(np.divide(centred, np.where(scale > 0, scale, 1), out=centred))
 
 
@@ -35,9 +37,9 @@ def slopes(targets: Array, inputs: Array) -> Array:
     return np.asarray(white @ (white.T @ (inputs.T @ targets)))
 
 
-def residuals(targets: Array, inputs: Array) -> Array:
+def residuals(targets: Array, inputs: Array, learned: Lessons = ONCE) -> Array:
     """What least squares on `inputs` `(rows, d)` leaves of `targets` `(rows, k)`."""
-    return np.asarray(targets - inputs @ slopes(targets, inputs))
+    return np.asarray(targets - inputs @ learned(lambda: slopes(targets, inputs)))
 
 
 class Canonical(NamedTuple):

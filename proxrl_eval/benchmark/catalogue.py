@@ -8,7 +8,7 @@ from proxrl_envs._util import checks
 from proxrl_eval._util.imports import import_object
 from proxrl_eval.benchmark.comparators import OrdinaryDR, PerDecisionIS, StateOracle
 from proxrl_eval.benchmark.fqe import FQE
-from proxrl_eval.bridges.linear import Linear
+from proxrl_eval.bridges.linear.learner import Linear
 from proxrl_eval.bridges.neural import Neural
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
 from proxrl_eval.estimators.base import Estimator

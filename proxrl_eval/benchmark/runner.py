@@ -13,8 +13,8 @@ import pandas as pd
 from proxrl_envs import Trajectories, collect, policy_value
 from proxrl_envs._util import checks
 from proxrl_envs._util.files import PathLike
+from proxrl_envs._util.progress import with_progress
 from proxrl_envs.policies.protocol import Policy
-from proxrl_eval._util.progress import with_progress
 from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.benchmark.catalogue import make_estimator
 from proxrl_eval.benchmark.store import Rows, Store

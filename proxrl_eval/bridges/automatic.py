@@ -12,6 +12,7 @@ from proxrl_eval.bridges.emission.learner import SharedEmission
 from proxrl_eval.bridges.factored.learner import favoured
 from proxrl_eval.bridges.learner import MarginalBridges, Sample, SequentialBridges
 from proxrl_eval.bridges.solvers import VMM
+from proxrl_eval.bridges.tally import TooVariedError
 from proxrl_eval.proxies.cells import Cells
 from proxrl_eval.proxies.support import is_discrete
 from proxrl_eval.results.scores import Scores
@@ -24,19 +25,28 @@ _DISCRETE = "the log is discrete enough for tables or kernels"
 
 @dataclass(frozen=True)
 class Automatic:
+    """Of a log in many files it chooses by the sample, and among the learners that can stream."""
+
     least_folds: ClassVar[int] = 2
+    streams: ClassVar[bool] = True
 
     def marginal(self, sample: Sample) -> MarginalBridges:
+        try:
+            return self._choose(sample)
+        except TooVariedError:
+            return _Chosen(Belief().marginal(sample), "the log has too many distinct transitions to count")
+
+    def _choose(self, sample: Sample) -> MarginalBridges:
         if blocked := obstacle(sample):
             return _Chosen(TablesOrKernels().marginal(sample), f"Belief cannot fit this log: {blocked}")
         if reason := _beyond_tables(sample):
-            if classes := _by_classes(sample):
+            if not sample.stream and (classes := _by_classes(sample)):
                 return _Chosen(classes, f"{reason}, and two discrete readings behave alike in all")
             return _Chosen(Belief().marginal(sample), reason)
         if sample.stationary is not False:
             pooled = TablesOrKernels().marginal(sample)
             differ = pooling.is_large(pooled.figures.get("step_shift"))
-            if not differ and (factored := favoured(pooled)):
+            if not (differ or sample.stream) and (factored := favoured(pooled)):
                 return _Chosen(factored, "a model of each variable predicts held-out steps better than the kernel")
             if sample.stationary or not differ or sample.horizon > sample.cells.steps.longest:
                 return _Chosen(pooled, _DISCRETE)

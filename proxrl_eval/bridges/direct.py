@@ -11,6 +11,7 @@ import numpy as np
 from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_envs.policies.target import Target
 from proxrl_eval._util import kernel, linear
+from proxrl_eval._util.lessons import ONCE, Lessons
 from proxrl_eval.bridges import equations, pooling
 from proxrl_eval.bridges.learner import MarginalBridges, Sample, SequentialBridges, ValueBridge, WeightBridge, Weighted
 from proxrl_eval.bridges.recursion import Recursion, Transitions
@@ -73,7 +74,7 @@ class DirectLearner(ABC):
         def solve(counts: Array) -> _Solver:
             return _Solver(self.solve(rows, counts), rows, counts, columns.strengths)
 
-        recursion = Recursion.of(sample, transitions, solve, columns.region)
+        recursion = Recursion.of(transitions, solve, neighbourhoods(sample))
         return _Bridges(recursion, pooling.shifts(recursion), self.settings())
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
@@ -84,7 +85,7 @@ class DirectLearner(ABC):
             # A policy with memory may act differently in the same cell, so each step gets a cell of its own.
             rows = replace(rows, value_columns=rows.value_columns[rows.cell], cell=np.arange(len(rows.cell)))
             solvers.append(DirectStep(partial(self.solve, rows), rows, columns.strengths))
-        return SequentialBridges(solvers, columns.region, self.settings())
+        return SequentialBridges(solvers, neighbourhoods(sample), self.settings())
 
 
 def neighbourhoods(sample: Sample) -> Array:
@@ -107,34 +108,35 @@ class Columns:
     context: Array
     outcome_proxy: Array
     action_proxy: Array
-    region: Array
     strengths: Sequence[Strength]
     noise: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "Columns":
+    def of(cls, sample: Sample, learned: Lessons = ONCE) -> "Columns":
         cells = sample.cells
-        values = linear.standardised(cells.values)
+        values = linear.standardised(cells.values, learned)
         context = np.column_stack([np.ones(cells.size), values[:, cells.is_context]])
         outcome_proxy = values[:, ~cells.is_context]
-        action_proxy = linear.standardised(cells.proxy_values[:, : None if cells.has_proxies else 0])
-        known = np.hstack([context[cells.cell], one_hot(cells.steps.actions, cells.steps.n_actions)])
-        found = linear.canonical(outcome_proxy[cells.cell], action_proxy[cells.proxy], known)
-        # With a single fold every direction is inverted, as in the textbook, so one inside the noise does harm.
-        noise, doubtful = (
-            found.noise * np.sqrt(len(known)) * (sample.n_folds > 1),
-            found.correlations < CLEAR * found.noise,
-        )
-        weak = doubtful.all() or (doubtful & (found.correlations > REAL * noise / np.sqrt(len(known)))).any()
-        strength = Strength(found.correlations[None], np.array([found.noise]), np.array([weak]), np.ones(1))
-        return cls(
-            sample, context, outcome_proxy, action_proxy, neighbourhoods(sample), [strength] * cells.has_proxies, noise
-        )
+        action_proxy = linear.standardised(cells.proxy_values[:, : None if cells.has_proxies else 0], learned)
+        strengths, noise = learned(lambda: _strengths(sample, context, outcome_proxy, action_proxy))
+        return cls(sample, context, outcome_proxy, action_proxy, strengths, noise)
 
     def rows(self, proxy: Array, cell: Array, action: Array) -> Rows:
         value_columns = np.hstack([self.context, self.outcome_proxy])
         weight_columns = np.hstack([self.context[cell], self.action_proxy[proxy]])
         return Rows(value_columns, weight_columns, cell, action, self.sample.cells.steps.n_actions, self.noise)
+
+
+def _strengths(sample: Sample, context: Array, outcome: Array, action: Array) -> tuple[list[Strength], float]:
+    """Of the two proxies, with `Rows.noise`."""
+    cells = sample.cells
+    known = np.hstack([context[cells.cell], one_hot(cells.steps.actions, cells.steps.n_actions)])
+    found = linear.canonical(outcome[cells.cell], action[cells.proxy], known)
+    # With a single fold every direction is inverted, as in the textbook, so one inside the noise does harm.
+    noise, doubtful = found.noise * (sample.n_folds > 1), found.correlations < CLEAR * found.noise
+    weak = doubtful.all() or (doubtful & (found.correlations > REAL * noise)).any()
+    strength = Strength(found.correlations[None], np.array([found.noise]), np.array([weak]), np.ones(1))
+    return [strength] * cells.has_proxies, noise * float(np.sqrt(len(known)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from proxrl_envs import Labels
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.solvers import VMM
+from proxrl_eval.bridges.stream import Pieces, Stream
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.proxies.cells import Cells
 from proxrl_eval.proxies.stages import Stage, stages_of
@@ -28,6 +29,8 @@ class Sample:
         horizon: The number of steps that the value covers.
         stationary: Whether the steps are to be pooled; `None` leaves that to the learner.
         seed: For any random choice.
+        stream: The rest of a log in many files, of which this is a sample. Only a learner whose `streams` is true is
+            shown such a one.
     """
 
     cells: Cells
@@ -37,6 +40,11 @@ class Sample:
     horizon: int
     stationary: bool | None
     seed: int
+    stream: "Stream[Sample] | None" = None
+
+    @property
+    def pieces(self) -> "Pieces[Sample]":
+        return Pieces(self, self.stream)
 
     @property
     def n_folds(self) -> int:

@@ -3,16 +3,18 @@
 Any `Solver` can serve. `equations` has the notation.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, distinct_tuples
 from proxrl_envs.policies.target import Target
-from proxrl_eval.bridges import equations
 from proxrl_eval.bridges.learner import Sample
+from proxrl_eval.bridges.stream import Pieces
+from proxrl_eval.bridges.tally import Fit, Placed, Tally, summed_terms, tallied
 from proxrl_eval.proxies.support import supported
 from proxrl_eval.results.diagnostics import Strength, share
 from proxrl_eval.results.exposure import Spreads
@@ -46,7 +48,9 @@ S = TypeVar("S", bound=Solver)
 class Transitions:
     """The distinct `(Z, cell, action, successor)`, and the stage at which each was logged: a solver's rows."""
 
-    of_step: Array  # (steps,), the row of each
+    tally: Tally
+    placed: Pieces[Placed]
+    of_entry: Array  # the row of each of the tally's entries
     stage: Array
     proxy: Array
     cell: Array
@@ -56,18 +60,29 @@ class Transitions:
 
     @classmethod
     def of(cls, sample: Sample) -> "Transitions":
-        cells, actions = sample.cells, sample.cells.steps.actions
+        cells = sample.cells
         if (window := cells.windows.shape[1]) > 1 and cells.has_proxies and not cells.first_step:
             raise ValueError(
                 f"a policy that reads {window} observations starts from a zero-padded window, which occurs only at "
                 "the first step, and this log has no proxy there; it needs a prior step, a private view or "
                 "bridges=Belief()"
             )
-        if apart := sample.stationary is False:
+        if sample.stationary is False:
             cells.check_stepwise(sample.horizon)
-        stage = np.minimum(cells.steps.step, sample.horizon * apart)
-        codes, first = distinct_tuples(cells.cell, actions, cells.successor, stage, *[cells.proxy] * cells.has_proxies)
-        return cls(codes, *(x[first] for x in (stage, cells.proxy, cells.cell, actions, cells.pair, cells.successor)))
+        tally, placed = tallied(sample)
+        codes, first = distinct_tuples(*tally.entries[:-1])
+        cell, action, successor, stage, proxy, _ = tally.entries.at(first)
+        return cls(tally, placed, codes, stage, proxy, cell, action, cell * cells.steps.n_actions + action, successor)
+
+    @property
+    def sample(self) -> Sample:
+        """Numbered as the rows are."""
+        return self.placed.sample.sample
+
+    @cached_property
+    def of_step(self) -> Array:
+        """The row of each of the sample's steps."""
+        return np.asarray(self.of_entry[self.placed.sample.slot])
 
 
 class Part(NamedTuple, Generic[S]):
@@ -81,21 +96,12 @@ class Part(NamedTuple, Generic[S]):
 class Fold(NamedTuple, Generic[S]):
     stages: Sequence[Sequence[Part[S]]]  # one stage when the steps are pooled, else one for each step
     starts: Array  # (cells,), how often each begins a training episode
-    scored: Array  # the transitions that this fold's episodes contain
-    held: Array  # (2, 3, scored), their own steps' sums of 1, R and R^2: plain, and weighted by `follow`
+    entries: Array  # of the tally, that are this fold's own
+    scored: Array  # their transitions
+    held: Array  # (2, 3, scored), their sums
 
     def parts(self, step: int) -> Sequence[Part[S]]:
         return self.stages[min(step, len(self.stages) - 1)]
-
-
-class _Terms(NamedTuple):
-    """Sums over t for each scored transition; a step scores `weight * R + offset + follow * onward`."""
-
-    weight: Array
-    offset: Array
-    onward: Array
-    fallback: Array
-    expected: Array  # no sum: R less this is the residual at its own stage, or when pooled at the last step
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,61 +111,50 @@ class Recursion(Generic[S]):
     sample: Sample
     transitions: Transitions
     folds: Sequence[Fold[S]]
-    slot: Array  # (steps,), each one's place among the folds' scored transitions, end to end
     region: Array  # (cells,)
     supported: Array  # (cells, actions)
 
     @classmethod
-    def of(cls, sample: Sample, transitions: Transitions, solve: Callable[[Array], S], region: Array) -> "Recursion[S]":
+    def of(cls, transitions: Transitions, solve: Callable[[Array], S], region: Array) -> "Recursion[S]":
         """`solve` takes a weight for each transition."""
-        cells, steps, assigned = sample.cells, sample.cells.steps, sample.fold
-        n_folds, size = sample.n_folds, len(transitions.pair)
-        key = np.repeat(assigned * size, steps.lengths) + transitions.of_step
-        held = np.stack([np.bincount(key, x, n_folds * size) for x in (None, steps.rewards, cells.follow)])
-        held = held.reshape(3, n_folds, size)
-        _check_cost(sample, int(np.count_nonzero(held[0], axis=1).max()))
-        starts = np.bincount(assigned * cells.size + cells.cell[steps.first], minlength=n_folds * cells.size)
-        starts = starts.reshape(n_folds, cells.size)
-        slot = (np.cumsum(held[0].ravel() > 0) - 1)[key]
-        powers = [[np.bincount(slot, x * steps.rewards**p) for p in range(3)] for x in (1.0, cells.follow)]
-        own = np.split(np.array(powers), np.count_nonzero(held[0], axis=1).cumsum()[:-1], axis=-1)
+        sample, tally, row = transitions.sample, transitions.tally, transitions.of_entry
+        _check_cost(sample, int(np.bincount(tally.entries.fold).max()))
         folds = []
-        for k in range(n_folds):
-            training, stages = (np.arange(n_folds) != k) | (n_folds == 1), []
-            totals = held[:, training].sum(1)
+        for k in range(sample.n_folds):
+            own = np.flatnonzero(tally.entries.fold == k)
+            training, stages = (tally.entries.fold != k) | (sample.n_folds == 1), []
+            totals = np.array([np.bincount(row, x * training) for x in (*tally.sums[0, :2], tally.sums[1, 0])])
             for stage in range(sample.horizon if sample.stationary is False else 1):
                 counts, rewards, follows = totals * (transitions.stage == stage)
-                parts = [Part(solve(counts), rewards, cells.all_followed)]
-                stages.append(parts if cells.all_followed else [*parts, Part(solve(follows), None, True)])
-            folds.append(Fold(stages, starts[training].sum(0).astype(np.float64), np.flatnonzero(held[0, k]), own[k]))
-        return cls(sample, transitions, folds, slot, region, supported(cells.counts, region))
+                parts = [Part(solve(counts), rewards, tally.all_followed)]
+                stages.append(parts if tally.all_followed else [*parts, Part(solve(follows), None, True)])
+            starts = np.bincount(tally.entries.cell, 1.0 * tally.starts * training, sample.cells.size)
+            folds.append(Fold(stages, starts, own, row[own], tally.sums[..., own]))
+        return cls(sample, transitions, folds, region, supported(sample.cells.logged, region))
 
     def scores(self, target: Target) -> tuple[Scores, list[Array]]:
         """With the target's visits `(cells, actions)` at each stage, in the last fold."""
-        cells, steps = self.sample.cells, self.sample.cells.steps
-        policy_at = cells.policy(target)
-        starts, terms, strengths = np.empty(steps.n_episodes), [], list[Strength]()
+        policy_at, strengths = target.by_step(self.sample.cells.windows), list[Strength]()
+        terms = np.empty((5, len(self.transitions.of_entry)))
+        values = np.zeros((len(self.folds), self.sample.cells.size + 1))  # the extra 0 follows a termination
         usage, squares = np.zeros_like(self.supported, float), np.zeros((2, self.sample.horizon))
-        for k, fold in enumerate(self.folds):
+        for fold, own in zip(self.folds, values, strict=True):
             weights, used = self._forward(fold, policy_at)
-            values, fold_terms = self._backward(fold, policy_at, weights, squares)
-            members = self.sample.fold == k
-            starts[members] = values[cells.cell[steps.first[members]]]
-            terms.append(fold_terms)
+            stage = self.transitions.stage[fold.scored] if self.sample.stationary is False else None
+            terms[:, fold.entries] = summed_terms(
+                self._backward(fold, policy_at, weights, own), fold.held, stage, squares
+            )
             for parts, table in zip(fold.stages, used, strict=False):
                 usage += table
                 strengths += parts[0].solver.strengths(table)
-        weight, offset, onward, fallback, expected = (
-            np.concatenate(x).take(self.slot) for x in zip(*terms, strict=True)
-        )
-        weighted = np.add.reduceat(weight * steps.rewards, steps.first)
-        robust = starts + weighted + np.add.reduceat(offset + cells.follow * onward, steps.first)
-        forms = {"dr": robust, "is": weighted, "reg": starts}
-        residuals = steps.rewards - expected
-        if self.sample.stationary is False:
-            residuals *= steps.step < self.sample.horizon
-        figures = {"unsupported_share": share(usage, ~self.supported)}
-        return Scores(forms, weight, fallback, strengths, figures, spreads=Spreads(residuals, *squares)), used
+
+        def score(placed: Placed, _: object) -> Scores:
+            cells = placed.sample.cells
+            return placed.scores(terms, values[placed.sample.fold, cells.cell[cells.steps.first]])
+
+        scores, figures = self.transitions.placed.scores(score), {"unsupported_share": share(usage, ~self.supported)}
+        spreads = scores.spreads and Spreads(scores.spreads.residuals, *squares)
+        return replace(scores, strengths=strengths, figures=figures, spreads=spreads), used
 
     def _forward(
         self, fold: Fold[S], policy_at: Callable[[int], Array]
@@ -193,50 +188,22 @@ class Recursion(Generic[S]):
         fold: Fold[S],
         policy_at: Callable[[int], Array],
         weights: list[list[tuple[Array, Array]]],
-        squares: Array,
-    ) -> tuple[Array, _Terms]:
-        """V at the first step, and the score's terms. It adds this fold's part of the spreads to `squares`."""
-        transitions, gamma = self.transitions, self.sample.gamma
-        pair = transitions.pair[fold.scored]
-        values = np.zeros(self.sample.cells.size + 1)  # the extra entry is the 0 that follows a termination
-        terms = np.zeros((5, len(pair)))
-        weight, offset, onward, unresolved, expected = terms
-        held = fold.held
+        values: Array,
+    ) -> Iterator[tuple[int, list[Fit]]]:
+        """Each step's fits, the last first. `values` starts at 0, and ends as V at the first step."""
+        transitions, pair = self.transitions, self.transitions.pair[fold.scored]
         for step in reversed(range(len(weights))):
-            policy, following = policy_at(step), gamma * values.take(transitions.successor)
-            values, surprise = np.zeros_like(values), np.zeros(len(pair))  # the Bellman residual, less the reward
+            policy, following, fits = policy_at(step), self.sample.gamma * values.take(transitions.successor), []
+            values[:] = 0
             for part, (proximal, fallback) in zip(fold.parts(step), weights[step], strict=False):
-                ahead = following * part.continues
+                ahead, pays = following * part.continues, part.reward_sums is not None
                 sums = part.solver.counts * ahead + (0 if part.reward_sums is None else part.reward_sums)
                 regression, bridge = part.solver.values(sums, policy)
                 values[:-1] += bridge.sum(1)
-                taken = [table.take(pair) for table in (policy, bridge, regression)]
-                total, rest = equations.marginal_term(proximal, fallback, *taken)
-                reached = ahead[fold.scored]
-                term = total * reached + rest
-                surprise += reached - taken[2]
-                if part.reward_sums is None:
-                    onward += term
-                else:
-                    weight += total
-                    offset += term
-                    unresolved += fallback
-                    squares[1, step] += (fold.held[0, 0] * total) @ total
-            if self.sample.stationary is False:
-                held = fold.held * (here := transitions.stage[fold.scored] == step)
-                expected -= surprise * here
-            elif step + 1 == len(weights):
-                expected -= surprise
-            squares[0, step] += _residual_squares(held, surprise, followed=len(weights[step]) > 1)
-            values = values.clip(-MAX_VALUE, MAX_VALUE)
-        return values, _Terms(*terms)
-
-
-def _residual_squares(held: Array, surprise: Array, followed: bool) -> float:
-    """The sum of (R + surprise)^2. With `followed`, the steps whose successor is known stand for all."""
-    counts, rewards, squares = held[int(followed)]
-    total = max(float(squares.sum() + (2 * rewards + counts * surprise) @ surprise), 0)
-    return total * float(held[0, 0].sum() / (counts.sum() or 1.0)) if followed else total
+                chosen, bridge, regression = (table.take(pair) for table in (policy, bridge, regression))
+                fits.append(Fit(proximal, fallback, chosen, bridge, regression, ahead[fold.scored], pays))
+            values.clip(-MAX_VALUE, MAX_VALUE, out=values)
+            yield step, fits
 
 
 def _check_cost(sample: Sample, scored: int) -> None:

@@ -99,12 +99,16 @@ class CrossFitOptions(Options):
                 f"{n_episodes} episodes are too few to cross-fit over {self.folds} folds, which takes "
                 f"{2 * self.folds}; collect more, lower folds=, or use TabularMDP or MeanReward"
             )
-        labels, unit = np.unique(np.arange(n_episodes) if clusters is None else clusters, return_inverse=True)
+        labels, unit = (
+            (range(n_episodes), slice(None)) if clusters is None else np.unique(clusters, return_inverse=True)
+        )
         if len(labels) < self.folds:
             raise ValueError(
                 f"{len(labels)} clusters are too few for {self.folds} folds; collect more, or lower folds="
             )
-        return np.random.default_rng(self.seed).permutation(len(labels))[unit] % self.folds
+        order = np.random.default_rng(self.seed).permutation(len(labels))
+        order %= self.folds
+        return order[unit]
 
 
 @dataclass(frozen=True, kw_only=True)

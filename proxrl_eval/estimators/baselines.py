@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from proxrl_envs import Trajectories
+from proxrl_envs import Shards, Trajectories
 from proxrl_envs._util.arrays import Array, distinct_rows
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval.bridges.canonical.basis import Basis
@@ -13,13 +13,15 @@ from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
 from proxrl_eval.bridges.canonical.proxies import ProxyBasis
 from proxrl_eval.bridges.canonical.regression import Smoother
 from proxrl_eval.bridges.learner import Sample
+from proxrl_eval.bridges.recursion import Transitions
 from proxrl_eval.estimators.base import Options
 from proxrl_eval.estimators.problem import Problem
-from proxrl_eval.estimators.subgroups import Subgroup, Where
+from proxrl_eval.estimators.subgroups import Where
 from proxrl_eval.proxies.reductions import NoProxy, PreviousStep
 from proxrl_eval.proxies.support import fills_a_table
+from proxrl_eval.results.diagnostics import Totals
 from proxrl_eval.results.estimate import Estimate
-from proxrl_eval.results.scores import Scores
+from proxrl_eval.results.scores import Digest, Scores
 
 _MAX_LEVELS = 300  # of a proxy; larger matrices of counts are never invertible
 
@@ -28,8 +30,8 @@ _MAX_LEVELS = 300  # of a proxy; larger matrices of counts are never invertible
 class MeanReward(Options):
     """The mean logged return, whatever the policy: the value of the logging policy."""
 
-    def fit(self, data: Trajectories) -> "FittedMean":
-        return FittedMean(Problem.of(self, data, NoProxy()))
+    def fit(self, data: Trajectories | Shards) -> "FittedMean":
+        return FittedMean(Problem.of_any(self, data, NoProxy()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,15 @@ class FittedMean:
     problem: Problem
 
     def estimate(self, policy: Policy | None = None, where: Where | None = None) -> Estimate:
-        logged, steps = self.problem.logged, self.problem.data.steps
-        subgroup = Subgroup.of(where, steps)
-        counted = subgroup.members if subgroup else np.ones(steps.n_episodes)
-        weights = np.repeat(counted, steps.lengths).astype(float)
+        logged, steps, survey = self.problem.logged, self.problem.data.steps, self.problem.survey
+        subgroup = self.problem.subgroup(where)
+        counted = subgroup.members if subgroup else np.ones(len(logged.returns), bool)
+        weights = np.repeat(counted[survey.sampled] if survey else counted, steps.lengths).astype(float)
         scores = Scores({"dr": counted * logged.returns}, weights, warnings=logged.warnings)
+        if survey:
+            # The members are taken to be as long as the rest, for only the sample's lengths are kept.
+            size = steps.outline.n_steps * float(counted.mean())
+            scores = replace(scores, digest=Digest(Totals(steps.outline.n_steps, size, size, size, 1.0, None), ()))
         return self.problem.conclude(scores, subgroup=subgroup)
 
 
@@ -103,13 +109,13 @@ class FittedPlugIn:
         sparse = not fills_a_table(cells, len(cells.cell if sample.stationary else sample.fold))
         proxies = ProxyBasis.of_tables(cells, ridge=0) if cells.has_proxies else None
         basis = Basis(_CellMeans(), np.arange(cells.size), sparse=sparse, proxies=proxies)
-        return cls(problem, CanonicalBridges.of(sample, basis))
+        return cls(problem, CanonicalBridges.of(Transitions.of(sample), basis))
 
     def estimate(self, policy: Policy, where: Where | None = None) -> Estimate:
         target = self.problem.target(policy)
         if target.reads.window != 1:
             name = self.problem.name
             raise ValueError(f"{name} cannot evaluate a policy that reads {target.reads}; use ProximalDR")
-        subgroup = Subgroup.of(where, self.problem.data.steps)
+        subgroup = self.problem.subgroup(where)
         scores = self.bridges.scores(subgroup.restrict(target) if subgroup else target)
         return self.problem.conclude(scores, subgroup=subgroup)

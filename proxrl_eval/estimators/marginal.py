@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 
-from proxrl_envs import Trajectories
+from proxrl_envs import Shards, Trajectories
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
 from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.bridges.learner import MarginalBridges
 from proxrl_eval.estimators.base import ProximalOptions
-from proxrl_eval.estimators.problem import Problem
+from proxrl_eval.estimators.problem import Problem, cannot_stream
 from proxrl_eval.estimators.subgroups import Subgroup, Where
 from proxrl_eval.proxies.reductions import check_allowed
 from proxrl_eval.results.estimate import Estimate
@@ -31,8 +31,11 @@ class MarginalProximalDR(ProximalOptions):
 
     stationary: bool | None = None
 
-    def fit(self, data: Trajectories) -> "FittedMarginal":
-        fitted = FittedMarginal(self, Problem.of(self, data).centred())
+    def fit(self, data: Trajectories | Shards) -> "FittedMarginal":
+        if isinstance(data, Shards) and not getattr(self.learner, "streams", False):
+            remedy = "leave bridges= unset, or use Tabular, Kernel, Linear or Belief"
+            raise cannot_stream(f"bridges={type(self.learner).__name__}()", remedy)
+        fitted = FittedMarginal(self, Problem.of_any(self, data).centred())
         fitted.bridges(fitted.problem.reduction.allows.window or 1)
         return fitted
 
@@ -60,7 +63,7 @@ class FittedMarginal:
             )
         check_allowed(problem.reduction, target.reads)
         bridges = self.bridges(problem.reduction.allows.window or target.reads.window)
-        subgroup = Subgroup.of(where, problem.data.steps)
+        subgroup = problem.subgroup(where)
         with single_threaded():
             scores = self._within(subgroup, bridges, target) if subgroup else bridges.scores(target)
             return problem.conclude(scores, self.options.score, subgroup)
@@ -77,9 +80,7 @@ class FittedMarginal:
 
 @single_threaded()
 def _fit(options: MarginalProximalDR, problem: Problem, window: int) -> MarginalBridges:
-    sample = problem.sample(
-        options.assign_folds(len(problem.data), problem.data.steps.clusters), window, options.stationary
-    )
+    sample = problem.sample(options.assign_folds(problem.n_episodes, problem.clusters), window, options.stationary)
     cells = sample.cells
     if not problem.proxies.past_is_context:
         raise ValueError(

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 
+from proxrl_envs._util.progress import with_progress
 from proxrl_eval import caveats
-from proxrl_eval._util.progress import with_progress
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
 from proxrl_eval.results.estimate import Estimate
 

@@ -1,20 +1,23 @@
 """The door for an estimator: a log with the options resolved against it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxrl_envs import Trajectories
-from proxrl_envs._util.arrays import Array
+from proxrl_envs import Shards, Trajectories
+from proxrl_envs._util.arrays import Array, read_only
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
+from proxrl_envs.shards.survey import Survey
 from proxrl_eval import caveats
 from proxrl_eval.bridges.learner import Sample
+from proxrl_eval.bridges.stream import Stream
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.estimators.base import MAX_HORIZON, Options
-from proxrl_eval.estimators.subgroups import Subgroup
+from proxrl_eval.estimators.subgroups import Subgroup, Where
 from proxrl_eval.proxies.assumptions import breaches
 from proxrl_eval.proxies.cells import Cells
 from proxrl_eval.proxies.reductions import NoProxy, Proxies, Reduction, default_reduction
@@ -34,7 +37,7 @@ class Problem:
 
     Attributes:
         name: The estimator's.
-        data: The log, without hidden states or propensities.
+        data: The log, without hidden states or propensities; of a log in many files, a sample.
         gamma: The discount.
         horizon: The number of steps that the value covers.
         reduction: The choice of proxies.
@@ -49,18 +52,30 @@ class Problem:
     seed: int
     logged: Logged = field(repr=False)
     offset: float = 0.0  # taken from every reward while fitting, and put back by `conclude`
+    survey: Survey | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, options: object, data: Trajectories, reduction: Reduction | None = None) -> "Problem":
         """`options` is the estimator, with the defaults unless it is an `Options`. `reduction` overrides its own."""
+        if isinstance(data, Shards):
+            raise cannot_stream(type(options).__name__, "use MarginalProximalDR")
+        return cls.of_any(options, data, reduction)
+
+    @classmethod
+    def of_any(cls, options: object, data: Trajectories | Shards, reduction: Reduction | None = None) -> "Problem":
+        """As `of`, for an estimator that can stream a log in many files."""
         name, options = type(options).__name__, options if isinstance(options, Options) else Options()
+        survey = None
+        if isinstance(data, Shards):
+            survey = data._survey(options.gamma, options.horizon)
+            data = survey.sample
         if not isinstance(data, Trajectories):
             raise TypeError(
                 f"data must be a Trajectories, got {type(data).__name__}; see its from_table and from_d3rlpy"
             )
         if len(data) < 2:
             raise ValueError("one episode gives no standard error; at least 2 are needed")
-        if data.steps.clusters is not None and np.ptp(data.steps.clusters) == 0:
+        if (clusters := (survey or data.steps).clusters) is not None and np.ptp(clusters) == 0:
             raise ValueError("one cluster gives no standard error; at least 2 are needed")
         horizon = options.horizon or data.steps.longest
         if horizon > MAX_HORIZON:
@@ -69,8 +84,20 @@ class Problem:
             )
         data = data.without_oracle()
         reduction = reduction or options.reduction or default_reduction(data)
-        logged = Logged.of(data.steps, options.gamma, horizon)
-        return cls(name, data, options.gamma, horizon, reduction, options.seed, logged)
+        returns = survey.returns if survey else data.steps.returns(options.gamma, horizon)
+        logged = Logged.of(data.steps, returns, options.gamma, horizon)
+        return cls(name, data, options.gamma, horizon, reduction, options.seed, logged, survey=survey)
+
+    @property
+    def n_episodes(self) -> int:
+        return len(self.logged.returns)
+
+    @property
+    def clusters(self) -> Array | None:
+        return (self.survey or self.data.steps).clusters
+
+    def subgroup(self, where: Where | None) -> Subgroup | None:
+        return None if where is None else Subgroup.of(where, self.data.steps, self.survey)
 
     @cached_property
     def proxies(self) -> Proxies:
@@ -92,20 +119,28 @@ class Problem:
 
     def conclude(self, scores: ArrayLike | Scores, form: str = "dr", subgroup: Subgroup | None = None) -> Estimate:
         """The result, with its warnings, from a score for each episode; or from `Scores`, reporting one `form`."""
-        logged, steps = self.logged.within(subgroup.members if subgroup else None), self.data.steps
+        logged = self.logged.within(subgroup.members if subgroup else None)
         if isinstance(scores, Scores):
             scores = replace(scores, forms={name: logged.per_member(each) for name, each in scores.forms.items()})
             values, found = self._reported(scores, form)
-        elif np.shape(scores) == (len(self.data),):
+        elif np.shape(scores) == (self.n_episodes,):
             found, values, scores = None, logged.per_member(np.asarray(scores)), Scores({}, np.zeros(0))
         else:
-            raise ValueError(f"scores must have an entry for each of the {len(self.data):,} episodes")
-        exposure = scores.spreads and Exposure.of(scores.spreads, scores.weights, steps.first, self._columns)
+            raise ValueError(f"scores must have an entry for each of the {self.n_episodes:,} episodes")
+        exposure = self._exposure(scores)
         if exposure and subgroup:
             exposure = exposure.divided(float(subgroup.members.mean()))
         method = (self.name, self.reduction, self.gamma, self.horizon)
-        result = Estimate(values, (), *method, scores.settings, found, logged, steps.clusters, exposure)
+        result = Estimate(values, (), *method, scores.settings, found, logged, self.clusters, exposure)
         return replace(result, warnings=self._warnings(result, scores, logged))
+
+    def _exposure(self, scores: Scores) -> Exposure | None:
+        if scores.spreads is None:
+            return None
+        if scores.digest:
+            return Exposure.of_squares(scores.spreads, scores.digest.squares, self._columns)
+        steps = self.data.steps
+        return Exposure.of(scores.spreads, scores.weights, steps.first if steps.longest > 1 else None, self._columns)
 
     def _reported(self, scores: Scores, form: str) -> tuple[Array, Diagnostics]:
         """The scores of one form and the diagnostics, with the rewards' level put back."""
@@ -114,7 +149,8 @@ class Problem:
         robust, found = scores.forms.get("dr", scores.forms[form]), scores.diagnose(form)
         level = self.offset * float(np.sum(self.gamma ** np.arange(self.horizon)))
         found = replace(found, forms={name: mean + level for name, mean in found.forms.items()})
-        return robust + (scores.forms[form].mean() - robust.mean() + level), found
+        shift = float(scores.forms[form].mean()) - float(robust.mean()) + level
+        return read_only(np.add(robust, shift, dtype=np.float64)), found
 
     def _warnings(self, result: Estimate, scores: Scores, logged: Logged) -> tuple[Caveat, ...]:
         warnings = (*self.proxies.warnings, *scores.warnings, *logged.doubts, *logged.judge(result.scores))
@@ -123,10 +159,12 @@ class Problem:
         if result.diagnostics is None:
             return warnings
         # Where the weights' spread is unknown, that of a plain mean stands in for it.
-        leverage = result.exposure.size / (result.stderr or 1.0) if result.exposure else len(scores.weights) ** 0.5
+        leverage = result.exposure.size / (result.stderr or 1.0) if result.exposure else scores.totals.steps**0.5
         # A dimension that weak proxies barely show looks like an error that was read.
         breached = () if caveats.WEAK_PROXIES.exceeded(result.diagnostics.weak_share) else self._breaches
-        return breached + warnings + diagnostics.warnings(result.diagnostics, scores.sparse, leverage)
+        return (
+            breached + warnings + diagnostics.warnings(result.diagnostics, scores.totals.steps, scores.sparse, leverage)
+        )
 
     @cached_property
     def _breaches(self) -> tuple[Caveat, ...]:
@@ -138,10 +176,51 @@ class Problem:
 
     def centred(self) -> "Problem":
         # Weights add noise in proportion to the rewards' level, whose sum is known unless episodes terminate.
-        steps = self.data.steps
-        return self if steps.ended_early.any() else replace(self, offset=float(steps.rewards.mean()))
+        outline = self.data.steps.outline
+        return self if outline.terminates else replace(self, offset=outline.mean_reward)
 
     def sample(self, fold: Array, window: int, stationary: bool | None) -> Sample:
-        steps = replace(self.data.steps, rewards=self.data.steps.rewards - self.offset)
-        cells = Cells.of(steps, self.proxies, window)
-        return Sample(cells, self.data.labels, fold, self.gamma, self.horizon, stationary, self.seed)
+        """`fold` has an entry for each episode of the whole log."""
+        lay_out = _LayOut(self.reduction, self.offset, window, self.gamma, self.horizon, stationary, self.seed)
+        if self.survey is None:
+            return lay_out(self.data, fold, self.proxies)
+        _check_by_episode(self.reduction, self.data, self.proxies)
+        sample = lay_out(self.data, fold[self.survey.sampled], self.proxies)
+        if len(np.unique(sample.fold)) <= fold.max():
+            raise ValueError("the clusters are so uneven that a sample of the log misses a whole fold; lower folds=")
+        stream = Stream(self.survey, fold.astype(np.int8), replace(lay_out, levels=sample.cells.levels))
+        return replace(sample, stream=stream)
+
+
+@dataclass(frozen=True)
+class _LayOut:
+    """Episodes as a learner is shown them. It holds none itself, so that it can be sent to workers."""
+
+    reduction: Reduction
+    offset: float
+    window: int
+    gamma: float
+    horizon: int
+    stationary: bool | None
+    seed: int
+    levels: Sequence[Array] | None = None
+
+    def __call__(self, data: Trajectories, fold: Array, proxies: Proxies | None = None) -> Sample:
+        steps = replace(data.steps, rewards=data.steps.rewards - self.offset) if self.offset else data.steps
+        cells = Cells.of(steps, proxies or self.reduction.proxies(data), self.window, self.levels)
+        return Sample(cells, data.labels, fold.astype(np.intp), self.gamma, self.horizon, self.stationary, self.seed)
+
+
+def _check_by_episode(reduction: Reduction, data: Trajectories, proxies: Proxies) -> None:
+    """A reduction that scales or bins by the log that it is shown would mean something else in each file."""
+    half = reduction.proxies(data[: len(data) // 2])
+    pairs = zip((half.action_proxy, *half.categories), (proxies.action_proxy, *proxies.categories), strict=True)
+    if not all(np.array_equal(own, whole[: len(own)]) for own, whole in pairs):
+        raise cannot_stream(f"{reduction!r}, whose proxies for an episode depend on the others,", "fix its constants")
+
+
+def cannot_stream(what: str, remedy: str) -> TypeError:
+    return TypeError(
+        f"{what} cannot stream a log in many files; {remedy}, or give it shards.load() if that fits in memory, or "
+        "else shards.sample()"
+    )

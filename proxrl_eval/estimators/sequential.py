@@ -17,7 +17,7 @@ from proxrl_eval.estimators import median
 from proxrl_eval.estimators.base import ProximalOptions
 from proxrl_eval.estimators.passes import Pass, cross_fit, forward
 from proxrl_eval.estimators.problem import Problem
-from proxrl_eval.estimators.subgroups import Subgroup, Where
+from proxrl_eval.estimators.subgroups import Where
 from proxrl_eval.proxies.reductions import check_allowed
 from proxrl_eval.proxies.stages import on_stages
 from proxrl_eval.proxies.support import supported
@@ -73,7 +73,7 @@ class FittedSequential:
         problem, stages, fold = self.problem, self.sample.stages, self.sample.fold
         target = problem.target(policy)
         check_allowed(problem.reduction, target.reads)
-        if subgroup := Subgroup.of(where, problem.data.steps):
+        if subgroup := problem.subgroup(where):
             target = subgroup.restrict(target)
         logged = replace(self.sample.cells, steps=problem.data.steps)  # a policy reads rewards as logged, not centred
         policies, markov = on_stages(target, logged, stages), logged.hold(target.reads)

@@ -6,7 +6,8 @@ That policy's value is the subgroup's times the subgroup's share.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,8 @@ from numpy.typing import ArrayLike
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies.target import Target
+from proxrl_envs.shards.survey import Survey
+from proxrl_eval.bridges.stream import starts_where
 from proxrl_eval.results.scores import Scores
 
 Where = Callable[[Array], ArrayLike]
@@ -27,23 +30,21 @@ class Subgroup:
     members: Array
 
     @classmethod
-    def of(cls, where: Where | None, steps: Steps) -> "Subgroup | None":
-        if where is None:
-            return None
+    def of(cls, where: Where, steps: Steps, survey: Survey | None) -> "Subgroup":
+        """With a `survey`, `steps` are its sample."""
         if not callable(where):
             raise TypeError(
                 "where must be a function of a batch of first observations, such as lambda first: first[:, 0] > 65; "
                 f"got {type(where).__name__}"
             )
         first = steps.observations[steps.first]
-        members = _accepted(where, first)
+        shown = _accepted(where, first)
+        members = starts_where(survey, partial(_accepted, where)) if survey else shown
         if members.sum() < 2:
-            raise ValueError(f"where accepts {members.sum()} of the {len(first):,} episodes; at least 2 are needed")
-        if steps.clusters is not None and len(np.unique(steps.clusters[members])) < 2:
+            raise ValueError(f"where accepts {members.sum()} of the {len(members):,} episodes; at least 2 are needed")
+        if (clusters := (survey or steps).clusters) is not None and np.ptp(clusters[members]) == 0:
             raise ValueError("the subgroup lies in one cluster, which gives no standard error; at least 2 are needed")
-        if not _accepted(where, first[members]).all() or (
-            not members.all() and _accepted(where, first[~members]).any()
-        ):
+        if any((_accepted(where, first[shown == side]) != side).any() for side in np.unique(shown)):
             raise ValueError("where must judge each row alone: work out a median or a mean first, and pass the number")
         return cls(where, members)
 
@@ -52,7 +53,9 @@ class Subgroup:
         first = steps.observations[steps.first]
         mixed = as_columns(np.random.default_rng(0).permutation(first))
         mixed[:, list(columns)] = as_columns(first)[:, list(columns)]
-        return np.array_equal(_accepted(self.where, mixed.reshape(first.shape)), self.members)
+        shown = _accepted(self.where, first)
+        # A sample with no member cannot tell.
+        return bool(shown.any()) and np.array_equal(_accepted(self.where, mixed.reshape(first.shape)), shown)
 
     def own(self, scores: Scores) -> Scores:
         """The members' part of the scores of one-step episodes.
@@ -81,13 +84,17 @@ def _accepted(where: Where, observations: Array) -> Array:
 class _Restricted(Target):
     inner: Target
     where: Where
-    _last: list[Array] = field(default_factory=list)
 
     def probabilities(
         self, observations: Array, step: int, actions: Array | None = None, rewards: Array | None = None
     ) -> Array:
-        # This target is asked at every step, but a policy that ignores the step need answer only once.
-        if self.inner.reads.step or not self._last or self._last[0] is not observations:
-            self._last[:] = observations, self.inner.probabilities(observations, step, actions, rewards)
-        table = self._last[1]
-        return table if step else table * _accepted(self.where, observations[:, -1])[:, None]
+        table = self.inner.probabilities(observations, step, actions, rewards)
+        return table if step else self._opening(table, observations)
+
+    def by_step(self, observations: Array) -> Callable[[int], Array]:
+        inner = self.inner.by_step(observations)
+        opening = self._opening(inner(0), observations)
+        return lambda step: inner(step) if step else opening
+
+    def _opening(self, table: Array, observations: Array) -> Array:
+        return np.asarray(table * _accepted(self.where, observations[:, -1])[:, None])

@@ -1,15 +1,24 @@
 """A log as integer codes. Estimators work on the distinct values, which are often far fewer than the steps."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from proxrl_envs import Reads
-from proxrl_envs._util.arrays import Array, as_columns, distinct, distinct_rows, distinct_tuples, one_hot, table_sums
+from proxrl_envs._util.arrays import (
+    Array,
+    as_columns,
+    distinct,
+    distinct_rows,
+    distinct_tuples,
+    one_hot,
+    places,
+    table_sums,
+)
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.policies.target import Target
 from proxrl_eval.proxies.reductions import Proxies
 
 _MIN_STAND_INS = 10  # fewer would each carry too much of the weight of those cut off
@@ -28,6 +37,8 @@ class Cells:
         proxy: `(steps,)`, the code of each one's Z.
         proxy_values: `(codes, columns)`, the numbers that each code of Z stands for.
         first_step: Whether Z says anything at an episode's first step.
+        levels: The values of each of Z's categories that have a column in `proxy_values`.
+        whole_counts: `(n_cells, actions)`, of the whole log, where these steps are only a sample of it.
     """
 
     steps: Steps
@@ -39,9 +50,12 @@ class Cells:
     proxy: Array
     proxy_values: Array
     first_step: bool
+    levels: Sequence[Array] = ()
+    whole_counts: Array | None = None
 
     @classmethod
-    def of(cls, steps: Steps, proxies: Proxies, window: int = 1) -> "Cells":
+    def of(cls, steps: Steps, proxies: Proxies, window: int = 1, levels: Sequence[Array] | None = None) -> "Cells":
+        """With the `levels` of other episodes, Z has the same columns as theirs."""
         _check(proxies, steps)
         window = window if proxies.past_is_context else 1
         windows, cell, final = _windows(steps, window)
@@ -49,21 +63,18 @@ class Cells:
         successor[steps.last] = len(windows) if final is None else np.where(steps.ended_early, len(windows), final)
         is_context = np.ones((window, steps.n_columns), bool)
         is_context[-1] = np.isin(np.arange(steps.n_columns), proxies.context)
-        recorded = np.ones(len(cell), bool)
-        recorded[steps.last] = steps.ended_early | (final is not None)
-        if steps.ended_early.any():
-            # The clock hides whether its last step would have terminated, so even a recorded successor says too little.
-            recorded[steps.last[steps.lengths == steps.longest]] = False
-        return cls(
-            steps,
-            windows,
-            is_context.ravel(),
-            cell,
-            successor,
-            follow_weights(steps, cell, recorded),
-            *_codes(proxies),
-            proxies.first_step,
-        )
+        if levels is None:
+            levels = [category[distinct(category).first] for category in proxies.categories]
+        follow = follow_weights(steps, cell, with_finals=final is not None)
+        roles = is_context.ravel()
+        return cls(steps, windows, roles, cell, successor, follow, *_codes(proxies, levels), proxies.first_step, levels)
+
+    def among(self, windows: Array, proxy_values: Array) -> "Cells":
+        """Numbered as the cells and codes of a larger log are."""
+        cell = np.append(places(self.windows, windows), len(windows))
+        proxy = places(self.proxy_values, proxy_values)[self.proxy]
+        codes: dict[str, Any] = {"cell": cell[self.cell], "successor": cell[self.successor], "proxy": proxy}
+        return replace(self, windows=windows, proxy_values=proxy_values, **codes)
 
     @property
     def size(self) -> int:
@@ -80,13 +91,6 @@ class Cells:
     def hold(self, reads: Reads) -> bool:
         """Whether a cell holds every observation that a policy reads."""
         return reads.window is not None and reads.window <= self.windows.shape[1]
-
-    def policy(self, target: Target) -> Callable[[int], Array]:
-        """The target's probabilities `(cells, actions)` at a step, from as few calls to it as can be."""
-        if target.reads.step:
-            return cache(lambda step: target.probabilities(self.windows, step))
-        table = target.probabilities(self.windows, 0)
-        return lambda step: table
 
     def check_stepwise(self, horizon: int) -> None:
         """A fit that does not pool needs proxies at the first step, and a log of every step."""
@@ -107,13 +111,7 @@ class Cells:
 
     def follow_without_finals(self) -> Array:
         """As `follow`, for a learner that needs the next step's action, and so cannot use a final observation."""
-        recorded = np.ones(len(self.cell), bool)
-        recorded[self.steps.last] = self.steps.ended_early
-        return follow_weights(self.steps, self.cell, recorded)
-
-    @cached_property
-    def all_followed(self) -> bool:
-        return bool((self.follow == 1).all())
+        return follow_weights(self.steps, self.cell, with_finals=False)
 
     @cached_property
     def pair(self) -> Array:
@@ -124,6 +122,11 @@ class Cells:
     def counts(self) -> Array:
         return self.table(self.pair)
 
+    @property
+    def logged(self) -> Array:
+        """`(n_cells, actions)`, how often the whole log shows each."""
+        return self.counts if self.whole_counts is None else self.whole_counts
+
     def table(self, pair: Array, weights: Array | None = None) -> Array:
         """Sums by (cell, action)."""
         return table_sums(pair, weights, (self.size, self.steps.n_actions))
@@ -133,20 +136,30 @@ class Cells:
         return np.column_stack([np.bincount(cell, weights * column, self.size) for column in policy.T])
 
 
-def follow_weights(steps: Steps, cell: Array, recorded: Array) -> Array:
+def follow_weights(steps: Steps, cell: Array, with_finals: bool) -> Array:
     """0 where a step's successor was not recorded, and otherwise 1 or more.
 
     Dropping cut-off steps while keeping terminations would overstate how often episodes terminate. So the episodes
     that went on from the same step, cell and action stand in for those cut off; where too few did, the same step.
     """
-    if recorded.all():
-        return np.ones(len(recorded))
-    went_on = np.ones(len(cell), bool)
-    went_on[steps.last] = ~steps.ended_early
-    inflation = np.ones(len(cell))
-    for group, least in ((steps.step, 1), (distinct_tuples(steps.step, cell, steps.actions).codes, _MIN_STAND_INS)):
-        needed, present = (np.bincount(group, x)[group] for x in (went_on, went_on & recorded))
-        np.divide(needed, present, out=inflation, where=present >= least)
+    outline = steps.outline
+    # The clock hides whether its last step would have terminated, so even a recorded successor says too little.
+    shows_next = np.full(steps.longest, with_finals)
+    shows_next[-1] &= not outline.terminates
+    if shows_next.all():
+        return np.ones(len(cell))
+    going_on = outline.reached - outline.early
+    shown = going_on - (outline.endings.sum(0) - outline.early) * ~shows_next
+    step, (went_on, recorded) = steps.step, np.ones((2, len(cell)), bool)
+    went_on[steps.last], recorded[steps.last] = ~steps.ended_early, steps.ended_early | shows_next[steps.lengths - 1]
+    inflation = (np.maximum(going_on, 1) / np.maximum(shown, 1))[step]
+    if (shown < going_on)[:-1].any():
+        # Each group's part within its step is taken from these episodes, and the step's own from the whole log.
+        groups = (step, distinct_tuples(step, cell, steps.actions).codes)
+        (needed, present), (wanted, found) = (
+            [np.bincount(g, x)[g] for x in (went_on, went_on & recorded)] for g in groups
+        )
+        inflation *= np.divide(wanted * present, found * needed, out=np.ones(len(cell)), where=found >= _MIN_STAND_INS)
     return np.where(went_on, inflation * recorded, 1.0)
 
 
@@ -171,11 +184,15 @@ def _windows(steps: Steps, window: int) -> tuple[Array, Array, Array | None]:
     return windows, codes[:n], None if steps.final_observations is None else codes[n:]
 
 
-def _codes(proxies: Proxies) -> tuple[Array, Array]:
+def _codes(proxies: Proxies, levels: Sequence[Array]) -> tuple[Array, Array]:
     values = as_columns(np.asarray(proxies.action_proxy))
-    codes, first = distinct_tuples(distinct_rows(values).codes, *proxies.categories)
-    levels = [distinct(category[first]) for category in proxies.categories]
-    indicators = [one_hot(level.codes, level.size) for level in levels]
+    # Values that are not among the levels share a code, which is still a valid Z.
+    pairs = zip(proxies.categories, levels, strict=True)
+    numbers = [
+        np.minimum(distinct(np.append(own, each.astype(own.dtype))).codes[len(own) :], len(own)) for each, own in pairs
+    ]
+    codes, first = distinct_tuples(distinct_rows(values).codes, *numbers)
+    indicators = [one_hot(number[first], len(own)) for number, own in zip(numbers, levels, strict=True)]
     return codes, np.column_stack([values[first], *indicators])
 
 

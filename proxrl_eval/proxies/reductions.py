@@ -161,7 +161,7 @@ def _from_past(steps: Steps, lag: int, with_last_step: bool) -> Proxies:
     if with_last_step:
         # Code 0 stands for "not logged". A step with no predecessor keeps its place, with a Z of its own.
         actions = None if steps.prior_actions is None else steps.prior_actions + 1
-        edges = reward_edges(steps.rewards)
+        edges = reward_edges(steps.outline.rewards)
         rewards = None if steps.prior_rewards is None else np.searchsorted(edges, steps.prior_rewards) + 1
         categories.append(lagged(steps, steps.actions + 1, actions, 1))
         categories.append(lagged(steps, np.searchsorted(edges, steps.rewards) + 1, rewards, 1))

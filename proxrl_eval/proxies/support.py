@@ -20,7 +20,7 @@ def is_discrete(columns: Array) -> bool:
 
 def fills_a_table(cells: Cells, sample_size: int) -> bool:
     """Whether there are few cells, or nearly all of `sample_size` steps lie where each action is well logged."""
-    logged = cells.counts[:, cells.counts.any(0)] * sample_size / len(cells.cell)
+    logged = cells.logged[:, cells.logged.any(0)] * sample_size / cells.logged.sum()
     filled = np.average((logged >= _WELL_LOGGED).mean(1), weights=logged.sum(1))
     return cells.size <= _FEW_CELLS or bool(filled >= _NEARLY_ALL)
 

@@ -26,6 +26,31 @@ class Strength(NamedTuple):
     usage: Array  # (blocks,), how much the target relies on each
 
 
+class Totals(NamedTuple):
+    """Of the weights on the steps."""
+
+    steps: int
+    total: float
+    mass: float  # of their sizes
+    squares: float
+    largest: float
+    fallback: float | None  # the mass of the part that assumes no confounding
+
+    @classmethod
+    def of(cls, weights: Array, fallback: Array | None = None) -> "Totals":
+        size = np.abs(weights)
+        sums = weights.sum(), size.sum(), np.einsum("i,i", size, size, dtype=np.float64), size.max(initial=0)
+        total, mass, squares, largest = map(float, sums)
+        return cls(
+            len(size), total, mass, squares, largest, None if fallback is None else float(np.abs(fallback).sum())
+        )
+
+    def plus(self, other: "Totals") -> "Totals":
+        sums = self.total + other.total, self.mass + other.mass, self.squares + other.squares
+        fallback = None if self.fallback is None else self.fallback + (other.fallback or 0.0)
+        return Totals(self.steps + other.steps, *sums, max(self.largest, other.largest), fallback)
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """A field is `None`, or empty, where it does not apply to the estimator.
@@ -44,7 +69,7 @@ class Diagnostics:
         history_shift: How far outcomes depend on the previous step when no proxies are used, likewise.
         smoothing: The bias to expect from smoothing, in standard errors of the noise alone. The interval holds it.
         extrapolation: Likewise, that from valuing states by a trend through others.
-        weights: The weight on each step.
+        weights: The weight on each step; of a log in many files, on some of them.
         hidden_dimensions: How many dimensions of the hidden state `Belief` found.
         loadings: Each proxy's correlation with each of them, given the context.
         explained: The share of each one's variance that the belief explains, given the context.
@@ -69,12 +94,12 @@ class Diagnostics:
     extrapolation: float | None = None
 
     @classmethod
-    def of_weights(cls, weights: Array) -> "Diagnostics":
-        size = np.abs(weights)
-        if not size.any():
+    def of_weights(cls, weights: Array, totals: Totals | None = None) -> "Diagnostics":
+        """With `totals`, the `weights` may be only some of them."""
+        steps, total, mass, squares, largest, _ = totals or Totals.of(weights)
+        if not mass:
             return cls(0.0, 0.0, weights)
-        weights = weights / size.mean()
-        return cls(float(weights.sum() ** 2 / (weights @ weights)), float(size.max() / size.mean()), weights)
+        return cls(total**2 / (squares or 1.0), largest * steps / mass, weights / (mass / steps))
 
 
 def share(mass: Array, where: Array) -> float:
@@ -95,10 +120,10 @@ def form_gap(forms: Mapping[str, Array], reported: str) -> float:
     """The doubly robust value is wrong only if both bridges are, so the nearer form counts, or the reported one."""
     robust = forms["dr"]
     floor = 1e-3 * max(float(np.abs(robust).mean()), 1e-300)  # for a constant reward, whose scores have no noise
-    gaps = {}
-    for name, scores in forms.items():
-        noise = max(float(robust.std()), float((scores - robust).std())) / np.sqrt(len(robust))
-        gaps[name] = abs(float((scores - robust).mean())) / max(noise, floor)
+    gaps, spread = {"dr": 0.0}, float(robust.std())
+    for name in forms.keys() - gaps.keys():
+        apart = forms[name] - robust
+        gaps[name] = abs(float(apart.mean())) / max(max(spread, float(apart.std())) / np.sqrt(len(robust)), floor)
     return max(min(gaps["is"], gaps["reg"]), gaps[reported])
 
 
@@ -111,9 +136,10 @@ def smoothing(total: float, noise: float) -> float:
     return float(np.sqrt(max(total / noise - 1, 0))) if noise > 0 else 0.0
 
 
-def warnings(found: Diagnostics, sparse: bool, leverage: float) -> tuple[Caveat, ...]:
+def warnings(found: Diagnostics, steps: int, sparse: bool, leverage: float) -> tuple[Caveat, ...]:
     """
     Args:
+        steps: How many have weights.
         sparse: Whether the estimator used tables which the log cannot fill.
         leverage: The bias, in standard errors, for each unit of a confounder's share of outcomes and actions.
     """
@@ -123,7 +149,7 @@ def warnings(found: Diagnostics, sparse: bool, leverage: float) -> tuple[Caveat,
     by_step, by_past = found.step_shift or 0.0, found.history_shift or 0.0
     return (
         *caveats.LOW_EFFECTIVE_SAMPLE.check(found.effective_sample_size),
-        *caveats.EXTREME_WEIGHT.check(found.max_weight / len(found.weights)),
+        *caveats.EXTREME_WEIGHT.check(found.max_weight / steps),
         *unsupported.check(found.unsupported_share, steps=MIN_STEPS),
         *caveats.SMOOTHING_BIAS.check(found.smoothing),
         *caveats.EXTRAPOLATION.check(found.extrapolation),

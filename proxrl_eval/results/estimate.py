@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,8 @@ class Estimate:
     exposure: Exposure | None = None
 
     def __post_init__(self) -> None:
-        scores = checks.numeric_array("scores", self.scores).astype(np.float64)
+        scores = checks.numeric_array("scores", self.scores)
+        scores = scores.astype(np.float64, copy=scores.flags.writeable)  # one that cannot change need not be copied
         if scores.ndim != 1 or len(scores) < 2:
             raise ValueError(f"scores must have an entry for each of at least 2 episodes, got shape {scores.shape}")
         if not np.isfinite(scores).all():
@@ -65,17 +67,17 @@ class Estimate:
                 raise ValueError("clusters must have a label for each episode, and at least 2 distinct labels")
             object.__setattr__(self, "clusters", read_only(codes))
 
-    @property
+    @cached_property
     def value(self) -> float:
         """The estimated return: the mean score."""
         return float(self.scores.mean())
 
-    @property
+    @cached_property
     def stderr(self) -> float:
         """The standard error of `value`, with each cluster as one unit."""
         centred = self.scores - self.value
         units = centred if self.clusters is None else np.bincount(self.clusters, centred)
-        return float(units.std(ddof=1)) * math.sqrt(len(units)) / len(self.scores)
+        return math.sqrt(np.einsum("i,i", units, units) * len(units) / (len(units) - 1)) / len(self.scores)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A two-sided confidence interval, `(low, high)`: normal, or with clusters Student's."""

@@ -1,6 +1,7 @@
 """How far hidden confounding could move an estimate: what a learner hands up for it, and what a result keeps."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class Shares(NamedTuple):
 
 
 class _OneStep(NamedTuple):
-    first: Array  # (episodes,), the index of each one's first step
+    first: Array | None  # (episodes,), the index of each one's first step; None when each is one step
     weights: Array  # (steps,)
     residuals: Array  # (steps,)
 
@@ -52,19 +53,24 @@ class Exposure:
     one_step: _OneStep | None = None
 
     @classmethod
-    def of(cls, spreads: Spreads, weights: Array, first: Array, columns: Mapping[str, Shares]) -> "Exposure":
+    def of(cls, spreads: Spreads, weights: Array, first: Array | None, columns: Mapping[str, Shares]) -> "Exposure":
         """`weights` `(steps,)` are those on the rewards, and `first` the index of each episode's first step."""
-        rows = _OneStep(first, weights, spreads.residuals)
         if len(spreads.weight_squares) == 1:
-            return cls._of_one_step(rows, columns)
+            return cls._of_one_step(_OneStep(first, weights, spreads.residuals), columns)
+        return cls.of_squares(spreads, episode_squares(first, weights, spreads.residuals), columns)
+
+    @classmethod
+    def of_squares(cls, spreads: Spreads, squares: Sequence[Array], columns: Mapping[str, Shares]) -> "Exposure":
+        """From what `episode_squares` gives."""
         # Pooling over k times as many steps divides each weight by k, so the roots of the sums need no rescaling.
-        size = float(np.sqrt(spreads.residual_squares) @ np.sqrt(spreads.weight_squares)) / len(first)
-        return cls(size * _relative(rows), columns)
+        size = float(np.sqrt(spreads.residual_squares) @ np.sqrt(spreads.weight_squares)) / len(squares[0])
+        return cls(_shared(size, squares), columns)
 
     @classmethod
     def _of_one_step(cls, rows: _OneStep, columns: Mapping[str, Shares]) -> "Exposure":
-        size = np.linalg.norm(rows.weights) * np.linalg.norm(rows.residuals) / len(rows.first)
-        return cls(size * _relative(rows), columns, rows)
+        squares = episode_squares(*rows)
+        size = math.prod(math.sqrt(each.mean()) for each in squares)
+        return cls(_shared(size, squares), columns, rows)
 
     @property
     def size(self) -> float:
@@ -89,10 +95,17 @@ class Exposure:
         return replace(self, scores=self.scores / share, one_step=rows)
 
 
-def _relative(rows: _OneStep) -> Array:
-    """`(episodes,)`, of mean 1: each one's influence on a product of two root mean squares, by the delta method.
+def episode_squares(first: Array | None, weights: Array, residuals: Array) -> list[Array]:
+    """Each episode's sums of the squares of both."""
+    return [each**2 if first is None else np.add.reduceat(each**2, first) for each in (weights, residuals)]
+
+
+def _shared(size: float, squares: Sequence[Array]) -> Array:
+    """`(episodes,)`, of mean `size`: each one's influence on a product of two root mean squares, by the delta method.
 
     It is exact for one step. Over several, these residuals and the summed weights stand for every step's.
     """
-    sums = (np.add.reduceat(each**2, rows.first) for each in (rows.weights, rows.residuals))
-    return np.asarray(np.mean([each / each.mean() if each.any() else each + 1 for each in sums], axis=0))
+    scores = np.zeros_like(squares[0])
+    for each in squares:
+        scores += each / each.mean() if each.any() else 1
+    return scores * (size / 2)

@@ -30,21 +30,21 @@ class Logged:
     members: Array | None = None
 
     @classmethod
-    def of(cls, steps: Steps, gamma: float, horizon: int) -> "Logged":
-        ended = steps.ended_early
+    def of(cls, steps: Steps, returns: Array, gamma: float, horizon: int) -> "Logged":
+        """`steps` may be a sample of the log whose `returns` these are."""
+        outline = steps.outline
         # An episode that can terminate may collect anything from one reward to `horizon` of them.
-        spans = [float(np.sum(gamma ** np.arange(horizon)))] + [1.0] * bool(ended.any())
-        extremes = np.outer([steps.rewards.min(), steps.rewards.max()], spans)
+        spans = [float(np.sum(gamma ** np.arange(horizon)))] + [1.0] * outline.terminates
+        extremes = np.outer(outline.reward_range, spans)
         notes = []
-        if steps.terminated is None and ended.any():
-            notes.append(f"{ended.sum():,} short episodes have no flag, and count as terminated.")
-        if cut_off := int((~ended & (steps.lengths < horizon)).sum()):
+        if steps.terminated is None and outline.terminates:
+            notes.append(f"{outline.early.sum():,} short episodes have no flag, and count as terminated.")
+        if cut_off := int((outline.endings.sum(0) - outline.early)[: horizon - 1].sum()):
             notes.append(f"{cut_off:,} episodes were cut off before the horizon; those that went on stand in for them.")
-        warnings = caveats.CUT_OFF_EPISODES.check(cut_off, episodes=steps.n_episodes, horizon=horizon)
-        reach = int((steps.lengths >= min(horizon, steps.longest)).sum())
-        doubts = caveats.LONG_HORIZON.check(reach, horizon=horizon) if cut_off > steps.n_episodes / 2 else ()
-        bounds = (float(extremes.min()), float(extremes.max()))
-        return cls(steps.returns(gamma, horizon), bounds, tuple(notes), warnings, doubts)
+        warnings = caveats.CUT_OFF_EPISODES.check(cut_off, episodes=len(returns), horizon=horizon)
+        reach = int(outline.reached[:horizon][-1])
+        doubts = caveats.LONG_HORIZON.check(reach, horizon=horizon) if cut_off > len(returns) / 2 else ()
+        return cls(returns, (float(extremes.min()), float(extremes.max())), tuple(notes), warnings, doubts)
 
     def within(self, members: Array | None) -> "Logged":
         if members is None:
@@ -65,13 +65,17 @@ class Logged:
         """Scores for the members' mean, from those for their total over all episodes. The share is estimated too."""
         if self.members is None:
             return scores
-        share = self.members.mean()
-        value = scores.mean() / share
-        return np.asarray(value + (scores - value * self.members) / share)
+        share = float(self.members.mean())
+        value = float(scores.mean()) / share
+        # Written so that a long log's single precision stays, and so that it takes one copy.
+        own = np.subtract(scores, value, out=scores.astype(np.result_type(scores, np.float32)), where=self.members)
+        own /= share
+        own += value
+        return np.asarray(own)
 
     def judge(self, scores: Array) -> tuple[Caveat, ...]:
         """What the log alone says against an estimate."""
         value, (low, high) = float(scores.mean()), self.bounds
         excess = max(low - value, value - high) / (max(abs(low), abs(high)) or 1.0)
         outside = caveats.OUT_OF_RANGE.check(excess, value=value, low=low, high=high)
-        return outside + caveats.FEW_EPISODES.check(len(scores[self.counted]))
+        return outside + caveats.FEW_EPISODES.check(len(scores) if self.members is None else int(self.members.sum()))

@@ -3,20 +3,26 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
-
-import numpy as np
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval import caveats
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.results import diagnostics
-from proxrl_eval.results.diagnostics import Diagnostics, Strength
+from proxrl_eval.results.diagnostics import Diagnostics, Strength, Totals
 from proxrl_eval.results.exposure import Spreads
 
 SCORES = ("dr", "is", "reg")
 # A recursion that noise makes diverge is held to these, so that it ends finite, with a warning.
 MAX_WEIGHT, MAX_VALUE = 1e12, 1e120
+
+
+class Digest(NamedTuple):
+    """All that inference needs of the arrays by step, for a log that is too long to keep them."""
+
+    totals: Totals
+    squares: Sequence[Array]  # (episodes,) each, of the weights and of the residuals; none without spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,7 @@ class Scores:
         warnings: Those that the fit itself found.
         sparse: Whether the bridges are tables that the log cannot fill.
         spreads: Of each step's residuals and weights. Without them the result gives no sensitivity bounds.
+        digest: Set for a log in many files, whose arrays by step are then only those of a sample.
     """
 
     forms: Mapping[str, Array]
@@ -44,17 +51,22 @@ class Scores:
     warnings: tuple[Caveat, ...] = ()
     sparse: bool = False
     spreads: Spreads | None = None
+    digest: Digest | None = None
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.digest.totals if self.digest else Totals.of(self.weights, self.fallback)
 
     def diagnose(self, form: str) -> Diagnostics:
-        found = replace(Diagnostics.of_weights(self.weights), **self.figures)
+        found = replace(Diagnostics.of_weights(self.weights, self.totals), **self.figures)
         if len(self.forms) > 1:
             means = {name: float(scores.mean()) for name, scores in self.forms.items()}
             found = replace(found, forms=means, form_gap=diagnostics.form_gap(self.forms, form))
         if self.strengths:
             correlations, noise, weak = diagnostics.proxy_strength(self.strengths)
             found = replace(found, canonical_correlations=correlations, noise_correlation=noise, weak_share=weak)
-        if self.strengths and self.fallback is not None:
-            unresolved = float(np.abs(self.fallback).sum()) / (float(np.abs(self.weights).sum()) or 1.0)
+        if self.strengths and self.totals.fallback is not None:
+            unresolved = self.totals.fallback / (self.totals.mass or 1.0)
             found = replace(found, unresolved_share=min(unresolved, 1.0))
         return found
 
@@ -62,6 +74,10 @@ class Scores:
         """With the doubly robust corrections spread out, so that the interval holds the expected biases as well."""
         rules = {"smoothing": caveats.SMOOTHING_BIAS, "extrapolation": caveats.EXTRAPOLATION}
         biases = [min(self.figures.get(name) or 0.0, rule.limit) for name, rule in rules.items()]
-        corrections = self.forms["dr"] - self.forms["reg"]
-        extra = (math.hypot(1, *biases) - 1) * (corrections - corrections.mean())
-        return replace(self, forms={**self.forms, "dr": self.forms["dr"] + extra})
+        if not any(biases):
+            return self
+        robust = self.forms["dr"] - self.forms["reg"]
+        robust -= robust.mean()
+        robust *= math.hypot(1, *biases) - 1
+        robust += self.forms["dr"]
+        return replace(self, forms={**self.forms, "dr": robust})

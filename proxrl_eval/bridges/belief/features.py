@@ -12,6 +12,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval._util import kernel, linear
+from proxrl_eval._util.lessons import Lessons
 from proxrl_eval._util.network import Network, Schedule, trained
 from proxrl_eval.bridges.belief.columns import Columns
 from proxrl_eval.bridges.belief.outcomes import Outcomes
@@ -53,7 +54,26 @@ class Features:
     unread: Array
 
     @classmethod
-    def of(cls, columns: Columns, state: State, outcomes: Outcomes, stage: Array, seed: int) -> "Features":
+    def of(
+        cls, columns: Columns, state: State, outcomes: Outcomes, stage: Array, seed: int, learned: Lessons
+    ) -> "Features":
+        blocks, kinds, channels, indices, bent = learned(lambda: _Design.of(columns, state, outcomes, stage, seed))
+        values = _in_chunks(partial(_features, blocks), state.values)
+        unread = _in_chunks(partial(_leading_curves, blocks), state.unread[: None if state.sizes[0] else 1])
+        return cls(values, kinds, channels, indices, bent, unread)
+
+
+class _Design(NamedTuple):
+    """What `Features` learns. The attributes after the first are its own."""
+
+    blocks: Sequence["_Block"]
+    kinds: Array
+    channels: Array
+    indices: Array
+    bent: bool
+
+    @classmethod
+    def of(cls, columns: Columns, state: State, outcomes: Outcomes, stage: Array, seed: int) -> "_Design":
         rng, n, n_actions = np.random.default_rng(seed), len(stage), columns.steps.n_actions
         sample, straight = rng.permutation(n)[:_SAMPLE], _with_constant(state.values)
         targets = [(outcomes.rewards, np.ones(n, bool))]
@@ -69,20 +89,8 @@ class Features:
         centres = shown[: 2 * size] @ projection
         blocks = [_Block.of(KERNEL, partial(_kernel, projection, centres), shown, size, _whitening(centres))]
         if curve.gains.max() > _CURVED:
-            blocks.append(_Block.of(NETWORK, curve.last_layer, shown, min(_NETWORK_SIZE, most)))
+            blocks.append(_Block.of(NETWORK, partial(_last_layer, curve.network), shown, min(_NETWORK_SIZE, most)))
 
-        def features(values: Array) -> Array:
-            base = _with_constant(values)
-            return np.hstack([base, *(block.raw(values) @ block.mix - base @ block.net for block in blocks)])
-
-        def leading_curves(values: Array) -> Array:
-            base = _with_constant(values)
-            return np.hstack([b.raw(values) @ b.mix[:, :_UNREAD] - base @ b.net[:, :_UNREAD] for b in blocks])
-
-        values = np.concatenate([features(state.values[start : start + _CHUNK]) for start in range(0, n, _CHUNK)])
-        unread = np.concatenate(
-            [leading_curves(state.unread[i : i + _CHUNK]) for i in range(0, n * bool(state.sizes[0]) or 1, _CHUNK)]
-        )
         kinds = [
             np.array([CONSTANT]),
             np.repeat(STATE_KINDS, state.sizes),
@@ -91,9 +99,27 @@ class Features:
         beliefs = np.eye(len(projection), dtype=np.float32)[:, : min(state.sizes[0], _POLICY_INDICES)]
         leading = np.hstack([beliefs, projection[:, :_POLICY_INDICES]])
         leading = leading / ((shown @ leading).std(0) + 1e-12)
-        channels = _channels(features, shown, state.moves.astype(np.float32))
+        channels = _channels(partial(_features, blocks), shown, state.moves.astype(np.float32))
         bent = bool(curve.gains[1:].max(initial=0) > _CURVED)
-        return cls(values, np.concatenate(kinds).astype(int), channels, np.pad(leading, ((1, 0), (0, 0))), bent, unread)
+        return cls(blocks, np.concatenate(kinds).astype(int), channels, np.pad(leading, ((1, 0), (0, 0))), bent)
+
+
+def _features(blocks: Sequence["_Block"], values: Array) -> Array:
+    base = _with_constant(values)
+    return np.hstack([base, *(block.raw(values) @ block.mix - base @ block.net for block in blocks)])
+
+
+def _leading_curves(blocks: Sequence["_Block"], values: Array) -> Array:
+    base = _with_constant(values)
+    return np.hstack([b.raw(values) @ b.mix[:, :_UNREAD] - base @ b.net[:, :_UNREAD] for b in blocks])
+
+
+def _in_chunks(function: Callable[[Array], Array], values: Array) -> Array:
+    return np.concatenate([function(values[start : start + _CHUNK]) for start in range(0, len(values), _CHUNK)])
+
+
+def _last_layer(network: Network, values: Array) -> Array:
+    return network.activations(values)[-2]
 
 
 def _with_constant(values: Array) -> Array:
@@ -143,9 +169,6 @@ class _Curve(NamedTuple):
         network.layers[0][:-1] *= core[:, None]
         return cls(network, (before - after) / (before + np.sqrt(len(held))), actions)
 
-    def last_layer(self, values: Array) -> Array:
-        return self.network.activations(values)[-2]
-
     def gradients(self, values: Array, rows: Array) -> Array:
         """`(rows * targets, columns)`, of each target's fit in the state."""
         n_actions, activations = (
@@ -180,7 +203,7 @@ def _families(columns: Columns, core: Array, targets: Sequence[tuple[Array, Arra
     for target, known in targets:
         logged = [rows for rows in ((taken > 0) & known for taken in columns.actions.T) if rows.any()]
         families.append(np.hstack([directions(target, rows) for rows in logged]))
-    if columns.steps.ended_early.any():
+    if columns.steps.outline.terminates:
         families.append(directions(1.0 * outcomes.went_on, outcomes.follow > 0))
     return np.hstack([family / np.sqrt(family.shape[1]) for family in families])
 

@@ -9,7 +9,7 @@ import numpy as np
 from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_eval.bridges.belief.bridges import BeliefBridges
 from proxrl_eval.bridges.belief.crossfit import gram
-from proxrl_eval.bridges.belief.flexible import by_network, by_regressor
+from proxrl_eval.bridges.belief.flexible import Flexible, by_network, by_regressor
 from proxrl_eval.bridges.belief.model import Model
 from proxrl_eval.bridges.belief.regression import DEFAULT_RIDGES, Inverse, Ridges
 from proxrl_eval.bridges.direct import DirectStep, Rows, neighbourhoods, refuse_vmm
@@ -31,6 +31,7 @@ class Belief:
     """
 
     least_folds: ClassVar[int] = 2
+    streams: ClassVar[bool] = True
     regressor: Any = None
 
     def __post_init__(self) -> None:
@@ -38,20 +39,20 @@ class Belief:
         if self.regressor is not None and (isinstance(self.regressor, type) or not methods):
             raise TypeError(f"regressor must be a scikit-learn regressor, such as Ridge(); got {self.regressor!r}")
 
-    def _model(self, sample: Sample) -> Model:
+    def _flexible(self, sample: Sample) -> Flexible:
         if reason := obstacle(sample):
             raise ValueError(f"Belief cannot fit this log: {reason}; use bridges=Kernel()")
         flexible = by_network if self.regressor is None else partial(by_regressor, self.regressor)
-        return Model.of(sample, partial(flexible, seed=sample.seed))
+        return partial(flexible, seed=sample.seed)
 
     def marginal(self, sample: Sample) -> BeliefBridges:
         if sample.stationary is False:
             sample.cells.check_reaches(sample.horizon)
-        return BeliefBridges.of(sample, self._model(sample))
+        return BeliefBridges.of(sample, self._flexible(sample))
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
         refuse_vmm(self, solver)
-        model, solvers = self._model(sample), []
+        model, solvers = Model.of(sample, self._flexible(sample)), []
         ridges = DEFAULT_RIDGES.of(model.features.kinds)
         for stage in sample.stages:
             features = model.features.values[stage.rows]

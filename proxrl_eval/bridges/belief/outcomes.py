@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_eval._util.lessons import ONCE, Lessons
 from proxrl_eval.bridges.belief.columns import Columns
 from proxrl_eval.bridges.learner import Sample
 
@@ -33,8 +34,12 @@ class Outcomes:
         discount = min(sample.gamma, 1 - 1 / sample.horizon)
         return cls(columns.steps.rewards, columns.went_on, sample.cells.follow_without_finals(), discount)
 
-    def onward(self, features: Array) -> Array:
+    def onward(self, features: Array, learned: Lessons = ONCE) -> Array:
         """The logging policy's value of what follows each step, by least-squares temporal differences."""
+        slopes = learned(lambda: self._slopes(features))
+        return np.asarray(np.roll(features @ slopes, -1) * self.went_on, np.float64)
+
+    def _slopes(self, features: Array) -> Array:
         gram, moments = np.eye(features.shape[1]), np.zeros(features.shape[1])
         for start in range(0, len(features), _CHUNK):
             rows = np.arange(start, min(start + _CHUNK, len(features)))
@@ -43,5 +48,4 @@ class Outcomes:
             gram += weighted @ (here - (self.discount * self.went_on[rows, None]) * ahead)
             moments += weighted @ self.rewards[rows]
         slopes = np.linalg.solve(gram, moments)
-        scale = np.abs(slopes).max() or 1.0
-        return np.asarray(np.roll(features @ (slopes / scale).astype(np.float32), -1) * self.went_on, np.float64)
+        return np.asarray(slopes / (np.abs(slopes).max() or 1.0), np.float32)

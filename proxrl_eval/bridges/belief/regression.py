@@ -79,11 +79,13 @@ class Blocks:
     shape: tuple[int, int, int]
 
     @classmethod
-    def of(cls, features: Array, kinds: Array, stage: Array, fold: Array, action: Array, n_actions: int) -> "Blocks":
-        shape = (int(stage.max()) + 1, int(fold.max()) + 1, n_actions)
-        key = np.ravel_multi_index((stage, fold, action), shape)
+    def of(cls, features: Array, kinds: Array, places: tuple[Array, ...], shape: tuple[int, int, int]) -> "Blocks":
+        """`places` are each step's stage, fold and action."""
+        key = np.ravel_multi_index(places, shape)
         order, edges = np.argsort(key, kind="stable"), np.append(0, np.bincount(key, None, np.prod(shape)).cumsum())
-        return cls(features[order], kinds, order, np.argsort(order), edges, shape)
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order))
+        return cls(features[order], kinds, order, place, edges, shape)
 
     def slices(self, stage: int) -> list[tuple[int, int, slice]]:
         """`(fold, action, rows)`, for each combination that has any."""
@@ -106,13 +108,9 @@ class Blocks:
             moments[fold, action] = self.features[rows].T @ outcomes[rows]
         return moments
 
-    def extended(self, stage: int, grams: Array, weights: Array) -> Array:
-        """`grams` from those of the leading features."""
-        size = grams.shape[-1]
-        cross = self.moments(stage, self.features[:, size:] * weights[:, None].astype(np.float32))
-        grams = padded(grams, cross.shape[-1], 2)
-        grams[..., size:], grams[..., size:, :] = cross, cross.mT
-        return grams
+    def crossed(self, stage: int, size: int, weights: Array) -> Array:
+        """The columns of `grams` after the first `size`."""
+        return self.moments(stage, self.features[:, size:] * weights[:, None].astype(np.float32))
 
     def leverage(self, stage: int, inverse: Inverse, out: Array) -> None:
         """Fills `out` `(steps,)` with each held-out step's leverage under the other folds' fit."""
@@ -122,24 +120,30 @@ class Blocks:
             out[rows] = np.einsum("ri,ri->r", self.features[rows] @ whole[fold, action], self.features[rows]).clip(0)
 
 
+def extended(grams: Array, crossed: Array) -> Array:
+    """Gram matrices, from those of the leading features and the further columns."""
+    size, grams = grams.shape[-1], padded(grams, crossed.shape[-1], 2)
+    grams[..., size:], grams[..., size:, :] = crossed, crossed.mT
+    return grams
+
+
 def others(by_fold: Array) -> Array:
     """For each fold, the sum over all the rest."""
     return np.asarray(by_fold.sum(0) - by_fold)
 
 
-def validated(blocks: Blocks, stage: int, grams: Array, outcome: Array, weights: Array | None) -> Ridges:
-    """The ridges, by kind, under which held-out folds' `outcome` `(steps,)` is predicted best."""
-    moments = blocks.moments(stage, (outcome if weights is None else outcome * weights)[:, None])[..., 0]
+def validated(kinds: Array, grams: Array, moments: Array) -> Ridges:
+    """The ridges, by kind, under which held-out folds are predicted best; `moments` is `(folds, actions, features)`."""
     held = slice(None if grams.shape[1] * grams.shape[2] ** 3 < _QUICK else 1)
     training, sums, grams, moments = others(grams)[held], others(moments)[held], grams[held], moments[held]
 
     def loss(choice: Array) -> float:
-        slopes = Inverse.of(training, Ridges(*choice).of(blocks.kinds))(sums)
+        slopes = Inverse.of(training, Ridges(*choice).of(kinds))(sums)
         return float(np.vdot(slopes, (grams @ slopes[..., None])[..., 0] - 2 * moments))
 
     choice = np.array(DEFAULT_RIDGES)
     best = loss(choice)
-    for place in (place for place in _MOVABLE if place[1] in blocks.kinds):
+    for place in (place for place in _MOVABLE if place[1] in kinds):
         start = choice[place]
         for factor in (10.0, 0.1):
             while choice[place] == start or (choice[place] > start) == (factor > 1):

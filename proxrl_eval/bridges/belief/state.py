@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval._util import linear
+from proxrl_eval._util.lessons import Lessons
 from proxrl_eval.bridges.belief.columns import Columns
 from proxrl_eval.bridges.belief.hidden import Hidden
 from proxrl_eval.proxies.support import is_discrete
@@ -39,7 +41,7 @@ class State:
     core: Array
 
     @classmethod
-    def of(cls, columns: Columns, context: Array, hidden: Hidden | None, alone: Array) -> "State":
+    def of(cls, columns: Columns, context: Array, hidden: Hidden | None, alone: Array, learned: Lessons) -> "State":
         """`alone` marks the steps that are fitted apart with no action proxy, where only the gain can serve."""
         if hidden is None:
             values = context if context.size else np.zeros((len(context), 1), np.float32)
@@ -47,24 +49,26 @@ class State:
             return cls(values, (0, 0, width), np.zeros((0, width)), values[:, :0], values, np.ones(width, bool))
         # Discrete proxies put the belief on a lattice, where a curve through one action's points says nothing of
         # another's. The belief then enters linearly, which is exact for a hidden state that they can tell apart.
-        belief, stretch = linear.standardised(hidden.belief), np.ones_like(hidden.belief)
-        if smooth := not is_discrete(np.hstack([columns.outcome_proxy, columns.action_proxy])):
-            linked = [_linked(columns, context, belief, j) for j in range(belief.shape[1])]
-            belief, stretch = (np.column_stack(each) for each in zip(*linked, strict=True))
+        centre, scale = learned(lambda: (hidden.belief.mean(0), hidden.belief.std(0)))
+        belief, stretch = (hidden.belief - centre) / scale, np.ones_like(hidden.belief)
+        if smooth := learned(lambda: not is_discrete(np.hstack([columns.outcome_proxy, columns.action_proxy]))):
+            links = learned(lambda: [_link(columns, context, belief, j) for j in range(len(scale))])
+            for j, link in enumerate(links):
+                if link:
+                    belief[:, j], stretch[:, j] = link.at(belief[:, j])
         size, known = belief.shape[1], np.column_stack([belief, np.ones(len(belief)), context])
-        slopes = linear.slopes(columns.outcome_proxy, known)
+        slopes = learned(lambda: linear.slopes(columns.outcome_proxy, known))
         rest = columns.outcome_proxy - known @ slopes
-        white = linear.whitener(linear.covariance(rest), scale=1e7)  # leaves out what has under 0.1% of a variance
-        if not _matters(columns, rest @ white, known, belief):
+        # This leaves out what has under 0.1% of a variance.
+        white = learned(lambda: linear.whitener(linear.covariance(rest), scale=1e7))
+        if not learned(lambda: _matters(columns, rest @ white, known, belief)):
             white = white[:, :0]
         values = np.hstack([belief, rest @ white * ~alone[:, None], context], dtype=np.float32)
-        forecast = (hidden.forecast - hidden.belief.mean(0)) / hidden.belief.std(0)
+        forecast = (hidden.forecast - centre) / scale
         unread = np.hstack([forecast, np.zeros((len(rest), white.shape[1])), context], dtype=np.float32)
         moves = np.hstack([np.eye(size), -slopes[:size] @ white, np.zeros((size, context.shape[1]))])
         sizes = size, white.shape[1], context.shape[1]
-        return cls(
-            values, sizes, moves, stretch / hidden.belief.std(0), unread, np.repeat([smooth, False, True], sizes)
-        )
+        return cls(values, sizes, moves, stretch / scale, unread, np.repeat([smooth, False, True], sizes))
 
 
 def _matters(columns: Columns, rest: Array, known: Array, belief: Array) -> bool:
@@ -83,15 +87,29 @@ def _matters(columns: Columns, rest: Array, known: Array, belief: Array) -> bool
     return bool(evidence > count + _NOISE_LEVELS * np.sqrt(2 * count))
 
 
-def _linked(columns: Columns, context: Array, belief: Array, j: int) -> tuple[Array, Array]:
-    """The function of the belief's `j`th dimension in which the future is linear, and its slope.
+class _Link(NamedTuple):
+    """A spline, with mean 0 and variance 1 where it was learned."""
+
+    knots: Array
+    weights: Array
+    level: float
+
+    def at(self, values: Array) -> tuple[Array, Array]:
+        """Its values and its slopes."""
+        gaps = values[:, None] - self.knots
+        bends, (line, *turns) = np.sqrt(gaps**2 + _ROUNDING), self.weights
+        return line * values + bends @ turns - self.level, line + (gaps / bends) @ turns
+
+
+def _link(columns: Columns, context: Array, belief: Array, j: int) -> _Link | None:
+    """The function of the belief's `j`th dimension in which the future is linear, unless it is so already.
 
     A hidden state with two values has a mean that saturates, where the linear belief does not. One link, learned
     from all actions, then reaches states that a single action never shows.
     """
     column = belief[:, j, None]
-    gaps = column - np.quantile(column, np.linspace(0, 1, _KNOTS + 2)[1:-1])
-    bends = np.sqrt(gaps**2 + _ROUNDING)
+    knots = np.quantile(column, np.linspace(0, 1, _KNOTS + 2)[1:-1])
+    bends = np.sqrt((column - knots) ** 2 + _ROUNDING)
     basis, others = (
         np.hstack([column, bends]),
         np.column_stack([np.ones(len(column)), context, np.delete(belief, j, 1)]),
@@ -114,8 +132,8 @@ def _linked(columns: Columns, context: Array, belief: Array, j: int) -> tuple[Ar
         losses[0] - losses[-1] < _LEAST_EVIDENCE
         or (curve @ column[:, 0] / len(curve)) ** 2 > (1 - _LEAST_CURVE) * curve.var()
     ):
-        return column[:, 0], np.ones(len(column))
-    return (curve - curve.mean()) / curve.std(), (weights[0] + (gaps / bends) @ weights[1:]) / curve.std()
+        return None
+    return _Link(knots, weights / curve.std(), float(curve.mean() / curve.std()))
 
 
 def _futures(columns: Columns, basis: Array, others: Array, belief: Array) -> Iterator[tuple[Array, Array]]:

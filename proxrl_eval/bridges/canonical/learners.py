@@ -1,7 +1,7 @@
 """Tables and kernels as learners. Whatever is left as `None` is chosen from the data."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -15,6 +15,7 @@ from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
 from proxrl_eval.bridges.canonical.proxies import ProxyBasis
 from proxrl_eval.bridges.canonical.stepwise import CanonicalStep
 from proxrl_eval.bridges.learner import Sample, SequentialBridges
+from proxrl_eval.bridges.recursion import Transitions
 from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.bridges.vmm.domain import Domain, Inputs
 from proxrl_eval.bridges.vmm.hypotheses import Expansions, Tables
@@ -33,6 +34,7 @@ def _check_positive(settings: object, *names: str) -> None:
 
 class _Canonical(ABC):
     least_folds: ClassVar[int] = 2
+    streams: ClassVar[bool] = True
 
     @abstractmethod
     def basis(self, cells: Cells, sample_size: int, rng: np.random.Generator) -> Basis:
@@ -42,9 +44,13 @@ class _Canonical(ABC):
     def by_vmm(self, sample: Sample, bridges: SequentialBridges, solver: VMM) -> SequentialBridges: ...
 
     def marginal(self, sample: Sample) -> CanonicalBridges:
-        size = len(sample.fold if sample.stationary is False else sample.cells.cell)
-        bridges = CanonicalBridges.of(sample, self.basis(sample.cells, size, np.random.default_rng(sample.seed)))
-        return bridges.checked(pooling.shifts(bridges.recursion))
+        alone = self._fit(replace(sample, stream=None))  # the checks compare a fit with the steps that it has
+        return (self._fit(sample) if sample.stream else alone).checked(pooling.shifts(alone.recursion))
+
+    def _fit(self, sample: Sample) -> CanonicalBridges:
+        rows = Transitions.of(sample)
+        size = int((rows.tally.starts if sample.stationary is False else rows.tally.sums[0, 0]).sum())
+        return CanonicalBridges.of(rows, self.basis(rows.sample.cells, size, np.random.default_rng(sample.seed)))
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
         basis = self.basis(sample.cells, len(sample.fold), np.random.default_rng(sample.seed))

@@ -9,7 +9,6 @@ from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
 from proxrl_eval.bridges.canonical.basis import Basis
 from proxrl_eval.bridges.canonical.solver import CanonicalSolver
-from proxrl_eval.bridges.learner import Sample
 from proxrl_eval.bridges.recursion import Recursion, Transitions
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.proxies.cells import Cells
@@ -27,16 +26,15 @@ class CanonicalBridges:
     warnings: tuple[Caveat, ...]
 
     @classmethod
-    def of(cls, sample: Sample, basis: Basis) -> "CanonicalBridges":
-        rows = Transitions.of(sample)
+    def of(cls, rows: Transitions, basis: Basis) -> "CanonicalBridges":
         instruments = basis.instruments(rows.proxy, rows.cell, rows.action)
 
         def solve(counts: Array) -> CanonicalSolver:
-            smooth = basis.regression.smoother(sample.cells.table(rows.pair, counts))
+            smooth = basis.regression.smoother(rows.sample.cells.table(rows.pair, counts))
             correction = instruments.correction(counts, counts) if instruments else None
             return CanonicalSolver(rows.pair, counts, smooth, correction)
 
-        return cls(Recursion.of(sample, rows, solve, basis.region), basis, {}, ())
+        return cls(Recursion.of(rows, solve, basis.region), basis, {}, ())
 
     def checked(self, figures: dict[str, float]) -> "CanonicalBridges":
         """With what the checks of the fit found."""

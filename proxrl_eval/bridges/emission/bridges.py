@@ -92,7 +92,7 @@ class ClassBridges:
 
     def scores(self, target: Target) -> Scores:
         cells, steps, classes = self.sample.cells, self.sample.cells.steps, self.posterior.classes
-        table_at = cells.policy(target)
+        table_at = target.by_step(cells.windows)
 
         def policy_at(step: int) -> Array:
             return table_at(step).repeat(classes.shape[1], 0)

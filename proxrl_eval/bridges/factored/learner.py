@@ -90,7 +90,7 @@ class FactoredBridges:
     def scores(self, target: Target) -> Scores:
         sample, model, scores = self.ordinary.recursion.sample, self.model, self.ordinary.noise_alone(target)
         cells, robust = sample.cells, scores.forms["dr"]
-        policy_at, values = cells.policy(target), np.zeros(cells.size)
+        policy_at, values = target.by_step(cells.windows), np.zeros(cells.size)
         for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):
             ahead = model.dynamics.expect(values[model.stand_in]).reshape(model.reward.shape)
             values = np.einsum("ca,ca->c", policy_at(step), model.reward + sample.gamma * ahead)

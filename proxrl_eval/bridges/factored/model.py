@@ -69,7 +69,8 @@ def _solvers(kernels: Kernels) -> list[CanonicalSolver]:
 def _held_out(kernels: Kernels, tables: list[Array], index: Array, steps: Array | slice = slice(None)) -> Array:
     """At each step, the row `index` `(transitions,)` of the table of the fold that held the step out."""
     rows = [table[index[fold.scored]] for table, fold in zip(tables, kernels.folds, strict=True)]
-    return np.asarray(np.concatenate(rows)[kernels.slot[steps]])
+    place = np.argsort(np.concatenate([fold.entries for fold in kernels.folds]))
+    return np.asarray(np.concatenate(rows)[place[kernels.transitions.placed.sample.slot[steps]]])
 
 
 def _regressions(kernels: Kernels, sums: list[Array]) -> list[Array]:

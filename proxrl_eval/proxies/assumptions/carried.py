@@ -86,7 +86,7 @@ def _misfit(sample: Sample, blocks: dict[str, Array], group: Array) -> Breach | 
         rest = reward - w @ np.linalg.lstsq(moments.covariance(z, w), wanted, rcond=None)[0]
         miss = moments.within(rest, z)
         scores[rows] = moments.values(rest) * moments.values(miss)
-        forecast += len(rows) / n * wanted @ wanted
+        forecast += len(rows) / n * float(wanted @ wanted)
         chance += (z.shape[1] - w.shape[1]) * float(moments.covariance(rest, rest)) / n
     missed = float(scores.mean())
     if missed <= max(chance, 1e-10):

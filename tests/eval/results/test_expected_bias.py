@@ -21,5 +21,8 @@ def test_expected_biases_widen_the_interval_in_quadrature_and_leave_the_value(fi
 @pytest.mark.parametrize(("figure", "code"), [("step_shift", "steps_differ"), ("history_shift", "hidden_state")])
 def test_the_same_shift_passes_in_a_noisy_estimate_and_warns_in_a_precise_one(figure, code):
     found = Diagnostics(1e4, 1.0, np.ones(10_000), **{figure: 0.05})
-    raised = [[each.code for each in diagnostics.warnings(found, False, leverage)] for leverage in (30, 1000)]
+    raised = [
+        [each.code for each in diagnostics.warnings(found, len(found.weights), False, leverage)]
+        for leverage in (30, 1000)
+    ]
     assert raised == [[], [code]]

@@ -23,7 +23,7 @@ def estimate_with(regressor, data):
 def test_each_fold_is_predicted_by_a_fit_to_the_others():
     rng = np.random.default_rng(0)
     inputs, targets, fold = rng.standard_normal((60, 3)), rng.standard_normal((60, 2)), np.arange(60) % 3
-    found = by_regressor(Ridge(), inputs, targets, fold, seed=0)
+    found = by_regressor(Ridge(), inputs, targets, fold, seed=0)(inputs, fold)
     for own in (fold == k for k in range(3)):
         np.testing.assert_allclose(found[own], Ridge().fit(inputs[~own], targets[~own]).predict(inputs[own]))
 

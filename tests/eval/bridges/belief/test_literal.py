@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 
 from proxrl_eval.bridges.belief.crossfit import CrossRidge
 from proxrl_eval.bridges.belief.regression import Blocks, Inverse, Ridges, others
+from proxrl_eval.bridges.belief.rows import SortedSteps
 from proxrl_eval.bridges.belief.values import FittedQ, Stage
 
 ACTIONS, FOLDS, HORIZON, EPISODES, GAMMA = 3, 3, 4, 90, 0.9
@@ -61,7 +62,9 @@ class Case:
         self.policies = tables if reads_step else tables[:1] * HORIZON
 
     def fast(self):
-        blocks = Blocks.of(self.features, np.arange(3), self.stage, self.fold, self.action, ACTIONS)
+        blocks = Blocks.of(
+            self.features, np.arange(3), (self.stage, self.fold, self.action), (self.stage_of.max() + 1, FOLDS, ACTIONS)
+        )
         order, stages = blocks.order, []
         for each in range(self.stage_of.max() + 1):
             paying, continuing = (Inverse.of(others(blocks.grams(each, w)), RIDGES) for w in (None, self.follow[order]))
@@ -71,11 +74,11 @@ class Case:
         by_step = (each[order] for each in (self.rewards, self.follow, self.leverage, successor))
         channels = np.array([np.eye(3), np.outer([1, 0, 0], [0, 1, 0])])
         starts = blocks.place[self.first], self.fold[self.first]
-        fitted = FittedQ(blocks, stages, self.stage_of, *by_step, *starts, channels, GAMMA)
+        rows, fitted = SortedSteps(blocks, *by_step, *starts, GAMMA), FittedQ(stages, self.stage_of, channels)
         tables = {id(policy): policy[order] for policy in self.policies}
         policies = [tables[id(policy)] for policy in self.policies]
-        moves = fitted.moves(policies)
-        return fitted.terms(policies, moves, fitted.forward(moves))
+        moves = rows.moves(policies, self.stage_of).held_out()
+        return rows.terms(policies, fitted.backward(moves, fitted.forward(moves)))
 
     def slow(self, scored=None):
         """Each episode's start value and doubly robust score. Values are read at `scored`, and weights are not."""

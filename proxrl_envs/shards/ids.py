@@ -1,0 +1,47 @@
+"""Whether each episode lies in one file."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.log import Log
+
+_OPTION = "local_ids=True (--local-ids on the command line)"
+
+
+def hashed(names: Sequence[str]) -> Array | None:
+    """Eight bytes for each episode's name, if they have names."""
+    if not names:
+        return None
+    from pandas.util import hash_array  # pandas loads only on use
+
+    return np.asarray(hash_array(np.array(names, object), categorize=False))
+
+
+def check_apart(keys: Sequence[Array | None], read: Callable[[int], tuple[Path, Log]]) -> None:
+    """`keys` has each file's hashes. Two files that share one are read again, for the names themselves."""
+    named = {i: each for i, each in enumerate(keys) if each is not None}
+    if len(named) < 2:
+        return
+    ordered = np.concatenate(list(named.values()))
+    ordered.sort()
+    for key in ordered[1:][ordered[1:] == ordered[:-1]]:
+        if len(holders := [i for i, each in named.items() if (each == key).any()]) > 1:
+            _refuse_shared(*read(holders[0]), *read(holders[1]))
+
+
+def _refuse_shared(first: Path, ours: Log, second: Path, theirs: Log) -> None:
+    known = set(theirs.labels.episodes)
+    shared = [name for name in ours.labels.episodes if name in known]
+    if len(shared) > max(1, min(ours.steps.n_episodes, theirs.steps.n_episodes) // 2):
+        raise ValueError(
+            f"{first} and {second} share {len(shared):,} episode ids, such as {shared[0]!r}. If the ids restart in "
+            f"each file, say so with {_OPTION}. If episodes go on from one file to the next, split the log by episode"
+        )
+    if shared:
+        raise ValueError(
+            f"episode {shared[0]!r} is split over {first} and {second}, and a file must hold whole episodes. If these "
+            f"are two episodes with one id, say so with {_OPTION}"
+        )

@@ -1,0 +1,179 @@
+"""The first pass over a log in many files: its outline, its returns, and a sample small enough to hold."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.clusters import coded
+from proxrl_envs.data.log import Log
+from proxrl_envs.data.steps import Outline, Steps, joined, offsets_of
+from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.shards import files, forms, ids, workers
+from proxrl_envs.shards.forms import Form
+from proxrl_envs.trajectories import Trajectories
+
+T = TypeVar("T")
+# Some of a file's episodes, with their entries of an array that has one for each episode of the log.
+Piece = tuple[Trajectories, Array]
+
+SAMPLE_STEPS, _SAMPLE_VALUES, _SAMPLE_EPISODES = 200_000, 20_000_000, 200  # at most, at most, and at least
+PIECE_STEPS, _PIECE_VALUES = 100_000, 5_000_000  # the most that a worker works on at once
+_REWARDS = 10_000  # that the outline keeps
+_COINCIDENCE = 20  # episodes, up to which two files may be alike by chance
+
+
+@dataclass(frozen=True)
+class Shard:
+    """A file as it was first seen, and the form in which it is to be read."""
+
+    path: Path
+    layout: Layout
+    checksum: int | None = None
+    form: Form | None = None
+
+    def read(self) -> forms.Reading:
+        try:
+            return forms.read(self.path, self.layout, self.form)
+        finally:  # afterwards, so that a change during the reading counts, and explains a failure
+            if self.checksum is not None and (not self.path.is_file() or files.checksum(self.path) != self.checksum):
+                raise ValueError(f"{self.path} has changed since it was first read; make a new Shards, and fit again")
+
+
+class _Glance(NamedTuple):
+    """What a worker sends back of one file."""
+
+    checksum: int
+    form: Form
+    outline: Outline
+    returns: Array
+    ids: Array | None
+    clusters: Array | None
+    sampled: Array
+    drawn: Array  # whether each of those was drawn at random, and not only for being the longest
+    sample: Log
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Arrays have an entry for each episode, in the order of the files.
+
+    Attributes:
+        edges: Where each file's episodes start.
+        sample: Random episodes, whose `steps.whole` outlines the log. `sampled` has their places in it.
+    """
+
+    shards: Sequence[Shard]
+    edges: Array
+    returns: Array
+    clusters: Array | None
+    sample: Trajectories
+    sampled: Array
+    progress: bool
+
+    @classmethod
+    def of(
+        cls, shards: Sequence[Shard], gamma: float, horizon: int | None, local_ids: bool, progress: bool
+    ) -> "Survey":
+        sizes = np.array([shard.path.stat().st_size + 1 for shard in shards])
+
+        def look(chosen: Sequence[int]) -> Iterator[_Glance]:
+            tasks = (partial(_glance, shards[i], sizes[i] / sizes.sum(), gamma, horizon, local_ids) for i in chosen)
+            return workers.run(tasks, len(chosen), "Reading", progress)
+
+        glances = list(look(range(len(shards))))
+        form = shards[0].form or forms.agreed({s.path: g.form for s, g in zip(shards, glances, strict=True)})
+        odd = [i for i, glance in enumerate(glances) if glance.form != form and not shards[i].form]
+        shards = [replace(s, checksum=g.checksum, form=form) for s, g in zip(shards, glances, strict=True)]
+        for i, glance in zip(odd, look(odd), strict=True):
+            glances[i] = glance
+        _check_distinct(shards, glances)
+        ids.check_apart([each.ids for each in glances], lambda i: (shards[i].path, shards[i].read().log))
+        edges = offsets_of(np.array([len(each.returns) for each in glances]))
+        sampled = np.concatenate([edge + each.sampled for edge, each in zip(edges, glances, strict=False)])
+        clusters, names = _shared_clusters([(each.clusters, each.sample.labels.clusters) for each in glances])
+        steps, kept = joined([each.sample.steps for each in glances]), np.concatenate([g.drawn for g in glances])
+        kept[np.argmax(steps.lengths)] = True  # a fit is laid out by the steps that it sees, so it must see the last
+        steps, sampled = steps.select(np.flatnonzero(kept)), sampled[kept]
+        steps = replace(
+            steps,
+            clusters=None if clusters is None else clusters[sampled],
+            whole=_outline([each.outline for each in glances], steps.rewards),
+        )
+        sample = Trajectories.from_steps(steps, replace(glances[0].sample.labels, clusters=names))
+        returns = np.concatenate([each.returns for each in glances])
+        return cls(shards, edges, returns, clusters, sample, sampled, progress)
+
+    def map(self, work: Callable[[Iterator[Piece]], T], by_episode: Array, description: str) -> Iterator[T]:
+        """One more pass: what `work` makes of each file, which it is shown in pieces."""
+        whole, spans = self.sample.steps.outline, pairwise(self.edges)
+        tasks = (
+            partial(_visit, shard, whole, by_episode[start:stop], work)
+            for shard, (start, stop) in zip(self.shards, spans, strict=True)
+        )
+        return workers.run(tasks, len(self.shards), description, self.progress)
+
+
+def _glance(shard: Shard, share: float, gamma: float, horizon: int | None, local_ids: bool) -> _Glance:
+    checksum = shard.checksum or files.checksum(shard.path)
+    log, form = shard.read()
+    steps, labels = log.steps, log.labels
+    drawn = _drawn(steps, share, np.random.default_rng(checksum))
+    sampled = np.union1d(drawn, np.argmax(steps.lengths))
+    sample = Log(steps.select(sampled), replace(labels, episodes=()))
+    keys = None if local_ids else ids.hashed(labels.episodes)
+    outline = replace(steps.outline, rewards=np.zeros(0))
+    returns = steps.returns(gamma, horizon)
+    return _Glance(checksum, form, outline, returns, keys, steps.clusters, sampled, np.isin(sampled, drawn), sample)
+
+
+def _drawn(steps: Steps, share: float, rng: np.random.Generator) -> Array:
+    """This file's `share` of the sample."""
+    order = rng.permutation(steps.n_episodes)
+    wanted = share * min(SAMPLE_STEPS, _SAMPLE_VALUES / steps.n_columns)
+    count = max(1 + int(np.searchsorted(steps.lengths[order].cumsum(), wanted)), round(share * _SAMPLE_EPISODES))
+    return order[:count]
+
+
+def _check_distinct(shards: Sequence[Shard], glances: Sequence[_Glance]) -> None:
+    seen: dict[int, Path] = {}
+    for shard, glance in zip(shards, glances, strict=True):
+        if (twin := seen.setdefault(glance.checksum, shard.path)) != shard.path and len(glance.returns) > _COINCIDENCE:
+            raise ValueError(f"{shard.path} is a copy of {twin}, and its episodes would count twice; leave one out")
+
+
+def _shared_clusters(each: Sequence[tuple[Array | None, Sequence[str]]]) -> tuple[Array | None, tuple[str, ...]]:
+    """From each file's codes and their names. A name, or else a code, means one cluster in every file."""
+    own = [(np.unique(codes, return_inverse=True), names) for codes, names in each if codes is not None]
+    if not own:
+        return None, ()
+    numbers, shared = coded(names[code] if names else str(code) for (used, _), names in own for code in used.tolist())
+    starts = offsets_of(np.array([len(used) for (used, _), _ in own]))
+    return np.concatenate([numbers[start + codes] for start, ((_, codes), _) in zip(starts, own, strict=False)]), shared
+
+
+def _outline(each: Sequence[Outline], sampled_rewards: Array) -> Outline:
+    endings = np.zeros((2, max(one.endings.shape[1] for one in each)), np.int64)
+    for one in each:
+        endings[:, : one.endings.shape[1]] += one.endings
+    extremes = [reward for one in each for reward in one.reward_range]
+    mean = float(np.average([one.mean_reward for one in each], weights=[one.n_steps for one in each]))
+    rewards = np.random.default_rng(0).permutation(sampled_rewards)[:_REWARDS].copy()
+    return Outline(endings, rewards, (min(extremes), max(extremes)), mean)
+
+
+def _visit(shard: Shard, whole: Outline, by_episode: Array, work: Callable[[Iterator[Piece]], T]) -> T:
+    log = shard.read().log
+    steps, labels = log.steps, replace(log.labels, episodes=())
+    size = min(PIECE_STEPS, max(_PIECE_VALUES // steps.n_columns, 1))
+    count = -(-len(steps.actions) // size)
+    cuts = np.unique(np.searchsorted(steps.offsets, np.linspace(0, len(steps.actions), count + 1)))
+    return work(
+        (Trajectories.from_steps(steps.between(start, stop, whole), labels), by_episode[start:stop])
+        for start, stop in pairwise(cuts)
+    )

@@ -1,0 +1,1 @@
+"""Bridges that are linear in the columns."""

@@ -6,11 +6,21 @@ import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from proxrl_envs import AlgorithmPolicy, FrameStackPolicy, History, Reads, Trajectories, TransformerPolicy, policy_value
+from proxrl_envs import (
+    AlgorithmPolicy,
+    FrameStackPolicy,
+    History,
+    Reads,
+    Shards,
+    Trajectories,
+    TransformerPolicy,
+    policy_value,
+)
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.models.scenario import Scenario
@@ -18,8 +28,9 @@ from proxrl_envs.policies.algorithms import is_algorithm, is_transformer
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_eval.caveats import ProxRLWarning
-from proxrl_eval.estimators.base import Estimator, Fitted, check_instance
+from proxrl_eval.estimators.base import Estimator, Fitted, Options, check_instance
 from proxrl_eval.estimators.marginal import MarginalProximalDR
+from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.proxies.reductions import Reduction, default_reduction
 from proxrl_eval.results.estimate import Bounds, Estimate, normal_quantile
@@ -87,7 +98,7 @@ class ProximalEvaluator:
     warning is shown once. Scoring on the training episodes is optimistic; see `Trajectories.split`.
 
     Args:
-        data: The log, as `Trajectories` or as a d3rlpy buffer or list of episodes.
+        data: The log, as `Trajectories` or `Shards`, or as a d3rlpy buffer or list of episodes.
         estimator: Any estimator. Default: the one that suits the log and the algorithm's memory.
         gamma: The default estimator's discount. It is 1, not the algorithm's 0.99.
         horizon: The default estimator's horizon.
@@ -110,7 +121,7 @@ class ProximalEvaluator:
 
     def __init__(
         self,
-        data: Trajectories | Any,
+        data: Trajectories | Shards | Any,
         estimator: Estimator | None = None,
         *,
         gamma: float | None = None,
@@ -125,7 +136,7 @@ class ProximalEvaluator:
         level: float = 0.95,
         sensitivity: tuple[float, float] | None = None,
     ) -> None:
-        data = data if isinstance(data, Trajectories) else Trajectories.from_d3rlpy(data)
+        data = data if isinstance(data, Trajectories | Shards) else Trajectories.from_d3rlpy(data)
         given = {"gamma": gamma, "horizon": horizon, "reduction": reduction, "seed": seed}
         self._options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if estimator is not None:
@@ -138,7 +149,8 @@ class ProximalEvaluator:
                 raise ValueError(f"sensitivity must be two shares, such as (0.03, 0.03); got {sensitivity!r}")
             check_shares(*sensitivity)
         self._sensitivity = sensitivity
-        self._data, self._estimator, self._level = data.without_oracle(), estimator, level
+        self._data: Any = data if isinstance(data, Shards) else data.without_oracle()
+        self._estimator, self._level = estimator, level
         self._acting = _Acting(epsilon, stochastic, target_return, frames)
         self._keep = checks.one_of("keep", keep, ["value", "lower"])
         self._fits: dict[int | None, Fitted] = {}
@@ -154,13 +166,20 @@ class ProximalEvaluator:
         elif (estimator or reduction) and reads != Reads():
             fitted.estimate(_Probe(reads))
 
+    @cached_property
+    def _sample(self) -> Trajectories:
+        if isinstance(self._data, Trajectories):
+            return self._data
+        options = self._estimator if isinstance(self._estimator, Options) else Options(**self._options)
+        return Problem.of_any(options, self._data).data  # by the same first pass as the fit
+
     def _fitted(self, reads: Reads) -> Fitted:
         key = None if self._estimator else reads.window
         if key not in self._fits:
             kind = ProximalDR if reads.window is None else MarginalProximalDR
             options = dict(self._options)
             if not self._estimator and "reduction" not in options:
-                options["reduction"] = default_reduction(self._data, reads)
+                options["reduction"] = default_reduction(self._sample, reads)
             estimator = self._estimator or kind(**options)
             self._fits[key] = estimator.fit(self._data)
         return self._fits[key]
@@ -168,7 +187,7 @@ class ProximalEvaluator:
     def estimate(self, algo: Any, dataset: Any = None) -> Estimate:
         """The full result. Asking again for the same weights costs nothing."""
         policy = self._acting.policy(algo, dataset)
-        reads = Target.of(policy, self._data.n_actions).reads
+        reads = Target.of(policy, self._sample.n_actions).reads
         state = (reads, _fingerprint(algo))
         if state != self._scored:
             estimate = self._fitted(reads).estimate(policy)

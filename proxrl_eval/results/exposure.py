@@ -105,7 +105,8 @@ def _shared(size: float, squares: Sequence[Array]) -> Array:
 
     It is exact for one step. Over several, these residuals and the summed weights stand for every step's.
     """
-    scores = np.zeros_like(squares[0])
+    scores = np.zeros(len(squares[0]), np.result_type(*squares))
     for each in squares:
         scores += each / each.mean() if each.any() else 1
-    return scores * (size / 2)
+    scores *= size / 2
+    return scores

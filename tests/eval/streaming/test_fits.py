@@ -16,8 +16,8 @@ from proxrl_eval import (
     NoProxy,
     PreviousStep,
     PriorObservation,
-    ProximalDR,
     Proxies,
+    ProximalDR,
     Tabular,
     TabularMDP,
     compare,
@@ -152,7 +152,6 @@ def test_choices_made_on_a_small_sample_cost_less_than_the_noise(log, bridges, t
     small_sample(7000)
     data, estimator = logged(*log), MarginalProximalDR(bridges=bridges)
     streamed, held = (estimator.fit(each).estimate(soft(data.n_actions)) for each in (sharded(data, tmp_path), data))
-    print(streamed.value, held.value, streamed.stderr, held.stderr)
     assert streamed.value == pytest.approx(held.value, abs=0.08)
     assert streamed.stderr == pytest.approx(held.stderr, rel=0.3)
 

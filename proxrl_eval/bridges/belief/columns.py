@@ -167,7 +167,7 @@ def _straightened(proxy: Array, inputs: list[Array], rows: Array, learned: Lesso
         as_values, as_scores = np.split(residuals(both, np.hstack(inputs)[rows].astype(np.float64)).var(0), 2)
         return np.asarray(as_scores < as_values)
 
-    if skewed and learned(lambda: bool(rows.any())):
+    if learned(lambda: bool(skewed and rows.any())):
         proxy[:, skewed] = np.where(learned(prefers_scores), scores, proxy[:, skewed])
     return proxy
 

@@ -17,6 +17,7 @@ Past = dict[str, list[Array]]  # what an actor remembers of the `m` running epis
 class Actor(Protocol):
     observes: bool  # whether it is shown observations, and not the hidden state
     varied: bool  # whether an observation ever changed its choice
+    samples: bool  # whether it has been seen to draw from a generator of its own
 
     def act(self, shown: Array, step: int, past: Past, rng: np.random.Generator) -> tuple[Array, Array]:
         """Actions `(m,)` and their probabilities `(m,)`."""
@@ -33,7 +34,7 @@ def actor_of(scenario: Scenario, policy: Policy | None, most_draws: int) -> Acto
 
 
 class _StateActor:
-    observes = varied = False
+    observes = varied = samples = False
 
     def __init__(self, scenario: Scenario, policy: Any) -> None:
         self._draw = scenario.simulator.act
@@ -57,7 +58,7 @@ class _TargetActor:
     observes = True
 
     def __init__(self, target: Target) -> None:
-        self._target, self.varied = target, False
+        self._target, self.varied, self.samples = target, False, False
 
     def act(self, shown: Array, step: int, past: Past, rng: np.random.Generator) -> tuple[Array, Array]:
         past["observations"] = [*past.get("observations", []), shown][-(self._target.reads.window or 0) :]
@@ -67,6 +68,7 @@ class _TargetActor:
         )
         probabilities = self._target.probabilities(np.stack(past["observations"], axis=1), step, taken, paid)
         self.varied |= bool((probabilities != probabilities[0]).any())
+        self.samples = self._target.samples
         actions = draw_actions(probabilities, rng)
         return actions, probabilities[np.arange(len(actions)), actions]
 

@@ -18,8 +18,14 @@ def batches(scenario: Scenario, actor: Actor, n: int, seed: int) -> Iterator[dic
     rng, size = np.random.default_rng(seed), scenario.simulator.batch_size(scenario.horizon)
     # A model of its own, so that a seed's episodes depend on nothing that ran before them.
     with closing(scenario.simulator.fresh()) as simulator:
+        scenario = replace(scenario, simulator=simulator)
         for start in range(0, n, size):
-            yield _simulate(replace(scenario, simulator=simulator), actor, min(size, n - start), rng)
+            batch = _simulate(scenario, actor, min(size, n - start), rng)
+            if start == 0 and actor.samples:
+                # Its generator may well have our seed, and then its actions follow the draws of the hidden state.
+                rng = rng.spawn(1)[0]
+                batch = _simulate(scenario, actor, min(size, n), rng)
+            yield batch
 
 
 def _simulate(scenario: Scenario, actor: Actor, n: int, rng: np.random.Generator) -> dict[str, Array]:

@@ -54,7 +54,8 @@ def test_the_truth_is_the_mixtures(noisy):
     assert policy_value(noisy, sampler()) == pytest.approx(5.335, abs=0.03)
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # simulation needs no average
-        assert monte_carlo_value(noisy, sampler()).value == pytest.approx(5.335, abs=0.05)
+        simulated = monte_carlo_value(noisy, sampler(), seed=0)  # the seed of the policy's own generator too
+    assert simulated.value == pytest.approx(5.335, abs=3 * simulated.stderr)
     found = audit(noisy, sampler())
     assert (found.limits["ProximalDR"], found.exact) == (pytest.approx(5.335, abs=0.03), False)
 

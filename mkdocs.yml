@@ -6,7 +6,9 @@ nav:
   - The idea: idea.md
   - Scoring in d3rlpy: d3rlpy.md
   - Your own logs: own-logs.md
+  - Tables: tables.md
   - Files and dates: files.md
+  - The command: command.md
   - The catheter study: catheter.md
   - Environments: environments.md
   - Estimators: estimators.md

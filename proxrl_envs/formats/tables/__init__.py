@@ -1,1 +1,1 @@
-"""Tables with a row for each step. These modules import pandas. See docs/own-logs.md."""
+"""Tables with a row for each step. These modules import pandas. See docs/tables.md."""

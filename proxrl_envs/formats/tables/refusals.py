@@ -105,5 +105,5 @@ def _merged(mends: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 def _flag(name: str, value: Any) -> list[str]:
     flag = "--" + name.replace("_", "-")
     if isinstance(value, list):  # a comma would split a name, so a pattern stands in for it
-        value = ",".join(str(item).replace(",", "?") for item in value)
+        value = ",".join(item.replace(",", "?") if isinstance(item, str) else f"{item:g}" for item in value)
     return [flag] if value is True else [f"{flag}={value}"] if value.startswith("-") else [flag, value]

@@ -75,7 +75,7 @@ def _outside_episodes(sheet: Sheet, column: dict[str, str], position: int) -> bo
         for name in (column["episode"], column["step"], column["action"], paid_by(column))
     ]
     episode, step, action, reward = map(_text, cells)
-    if _DIGIT.search(step) or (action and _DIGIT.search(reward)):
+    if _DIGIT.search(step) or (action and _DIGIT.search(reward) and not _TOTAL.fullmatch(episode)):
         return False
     # A row that may belong to an episode is a damaged step, to be refused later.
     like_id = _DIGIT.search(episode) and " " not in episode

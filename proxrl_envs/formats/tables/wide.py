@@ -14,6 +14,7 @@ from proxrl_envs.formats.tables.episodes import PERSON
 from proxrl_envs.formats.tables.layout import LISTS, Layout, is_default
 from proxrl_envs.formats.tables.names import folded, matching, separated
 from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.rows import without_margins
 from proxrl_envs.formats.tables.sheet import Sheet
 
 _TIME = "t|v|w|time|visit|wave|step|stage|period|day|week|month|year"
@@ -68,6 +69,7 @@ def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     layout = replace(layout, action=_action_stems(layout, series, names))
     series, late = _at_steps(series, layout, sheet.notes)
     actions = [series[stem] for stem in layout.action_columns]
+    sheet = without_margins(sheet, {"action": next(iter(actions[0].values()))})
     person, step = np.nonzero(_attended(sheet, actions))
 
     taken = {folded(name) for name in names} - {folded(name) for each in series.values() for name in each.values()}

@@ -202,3 +202,12 @@ def test_dropping_is_not_offered_if_it_would_leave_nothing():
     with pytest.raises(ValueError, match="the action is missing") as refusal:
         read(T.assign(action=T.action.where(T.step < 2)))
     assert refusal.value.mend == {}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_row_of_totals_is_skipped_though_it_sums_the_actions(wide):
+    table = widened(T, "{0}_{2}", ["bp", "action", "reward"]).reset_index(names="id") if wide else T
+    total = table.sum().drop("step", errors="ignore").to_dict() | {table.columns[0]: "Total"}
+    data, notes = read(pd.concat([table, pd.DataFrame([total])], ignore_index=True), wide=wide)
+    assert_same_log(data, read(table, wide=wide)[0])
+    assert "a total" in notes

@@ -43,7 +43,8 @@ class POMDPEnv(gym.Env[Any, Any]):
         self._ended = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
+        if seed is not None:
+            super().reset(seed=seed)
         simulator, rng = self.scenario.simulator, self.np_random
         if self._moments:
             simulator.release(self._moments[-1][1])
@@ -51,7 +52,7 @@ class POMDPEnv(gym.Env[Any, Any]):
         state = simulator.start_one(rng)
         seen, action, reward = None, None, 0.0
         if simulator.prior_step:
-            seen = simulator.observe_one(state, rng)
+            seen = copy.copy(simulator.observe_one(state, rng))
             action = simulator.act_one(state, rng)
             state, reward, *_ = simulator.step_one(state, action, rng)
         observation = simulator.observe_one(state, rng)

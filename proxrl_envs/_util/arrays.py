@@ -24,17 +24,33 @@ class Distinct(NamedTuple):
 
 def distinct(keys: Array) -> Distinct:
     """Number the distinct values of a vector of non-negative integers."""
-    n = len(keys)
+    each = np.arange(len(keys))
+    earliest = _earliest(keys, each)
+    first = np.flatnonzero(earliest == each)
+    each[first] = np.arange(len(first))
+    return Distinct(each.take(earliest), first)
+
+
+def _earliest(keys: Array, places: Array, salt: int = 1) -> Array:
+    """For each key, the least of the `places` that have it. It is a hash table, several times as fast as a sort.
+
+    The earliest key in each bucket settles all that equal it. The few others go round again, under another hash.
+    """
     size = int(keys.max(initial=0)) + 1
-    if size > 4 * n:
-        keys, size = _ranks(keys)
-    first = np.full(size, n)
-    np.minimum.at(first, keys, np.arange(n))
-    seen = np.flatnonzero(first < n)
-    seen = seen[np.argsort(first[seen])]
-    number = np.empty(size, np.intp)
-    number[seen] = np.arange(len(seen))
-    return Distinct(number[keys], first[seen])
+    if is_direct := size <= 4 * len(keys) + 1:
+        bucket = keys.astype(np.intp, copy=False)
+    else:
+        bits = len(keys).bit_length() + 1
+        mixed = keys.astype(np.uint64) * np.uint64(pow(int(_MULTIPLIER), salt, 1 << 64))
+        mixed >>= np.uint64(64 - bits)
+        bucket, size = mixed.view(np.int64), 1 << bits
+    table = np.full(size, len(keys), np.int32 if len(keys) < 1 << 31 else np.intp)
+    np.minimum.at(table, bucket, np.arange(len(keys), dtype=table.dtype))
+    holder = table.take(bucket).astype(np.intp)
+    earliest = holder if salt == 1 else places.take(holder)
+    if not is_direct and len(others := np.flatnonzero(keys.take(holder) != keys)):
+        earliest[others] = _earliest(keys.take(others), places.take(others), salt + 1)
+    return np.asarray(earliest)
 
 
 def distinct_tuples(*columns: Array) -> Distinct:
@@ -62,18 +78,12 @@ def distinct_rows(rows: Array) -> Distinct:
             for _ in range(2):
                 key ^= key >> np.uint64(32)
                 key *= _MULTIPLIER
-    return distinct(_ranks(keys)[0])
+    return distinct(keys)
 
 
 def places(rows: Array, among: Array) -> Array:
     """The index of each of some rows `among` distinct ones, which hold them all."""
     return distinct_rows(np.concatenate([among, rows])).codes[len(among) :]
-
-
-def _ranks(keys: Array) -> tuple[Array, int]:
-    ordered = np.sort(keys)
-    values = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
-    return np.searchsorted(values, keys), len(values)
 
 
 def as_columns(rows: Array) -> Array:

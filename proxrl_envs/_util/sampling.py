@@ -1,5 +1,6 @@
 """Drawing from many categorical distributions at once."""
 
+from array import array
 from bisect import bisect_right
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from scipy import sparse
 from proxrl_envs._util.arrays import Array
 
 _TABLE_SIZE = 6_000_000
+_NEIGHBOURS = 3  # outcomes that are tried in turn where several share a slot; a search of all is slow
 
 
 class RowSampler:
@@ -34,22 +36,40 @@ class RowSampler:
 
     @cached_property
     def _tables(self) -> tuple[Array, Array]:
-        """The CDFs end to end, in slots; and each slot's outcome, or -1 where two meet."""
+        """The CDFs end to end, in slots; and each slot's outcome. Where several meet, the first one's place in its row,
+        with its bits inverted.
+        """
         edges = (self._row + self._cdf) * self._slots
         outcomes = self._outcomes.astype(np.min_scalar_type(-self._outcomes.max() - 1))
         table = np.repeat(outcomes, np.diff(np.ceil(edges).astype(np.intp), prepend=0))
-        table[edges[edges % 1 > 0].astype(np.intp)] = -1
+        inside = np.flatnonzero(edges % 1 > 0)
+        shared, first = np.unique(edges[inside].astype(np.intp), return_index=True)
+        table[shared] = ~(inside - self._starts[self._row[inside]])[first]
         return edges, table
+
+    @cached_property
+    def _plain(self) -> tuple["array[float]", list[int], "array[int]"]:
+        """The CDFs, each row's start and the outcomes, as Python indexes them quickest."""
+        outcomes = array("q", self._outcomes.astype(np.int64).tobytes())
+        return array("d", self._cdf.tobytes()), self._starts.tolist(), outcomes
 
     def draw(self, rows: Array, rng: np.random.Generator) -> Array:
         if self._certain:
             return np.asarray(self._outcomes.take(rows))
         edges, table = self._tables
         # The factor just below 1 keeps rounding from carrying a draw into the next row.
-        position = rng.random(len(rows)) * (self._slots * (1 - 1e-9)) + rows * self._slots
-        drawn = table.take(position.astype(np.intp)).astype(np.intp)
+        position = rng.random(len(rows))
+        position *= self._slots * (1 - 1e-9)
+        position += rows * self._slots
+        drawn = table.take(position.astype(np.intp))
         unsure = np.flatnonzero(drawn < 0)
-        drawn[unsure] = self._outcomes.take(np.searchsorted(edges, position.take(unsure), side="right"))
+        drawn, position = drawn.astype(np.intp), position.take(unsure)
+        at = self._starts.take(rows.take(unsure)) + ~drawn.take(unsure)
+        for _ in range(_NEIGHBOURS):
+            at += edges.take(at) <= position
+        further = np.flatnonzero(edges.take(at) <= position)
+        at[further] = np.searchsorted(edges, position.take(further), side="right")
+        drawn[unsure] = self._outcomes.take(at)
         return np.asarray(drawn)
 
     def draw_with_chance(self, table: Array, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -59,10 +79,8 @@ class RowSampler:
 
     def draw_one(self, row: int, rng: np.random.Generator) -> int:
         """One draw, without the overhead of array operations."""
-        if self._certain:
-            return int(self._outcomes.item(row))
-        at = bisect_right(self._cdf.data, rng.random(), self._starts.item(row), self._starts.item(row + 1))
-        return int(self._outcomes.item(at))
+        cdf, starts, outcomes = self._plain
+        return outcomes[row if self._certain else bisect_right(cdf, rng.random(), starts[row], starts[row + 1])]
 
 
 def draw_actions(probabilities: Array, rng: np.random.Generator) -> Array:

@@ -116,21 +116,22 @@ class Steps:
         shape = (rows, *np.shape(getattr(self, kind))[1:]) if kind in ("observations", "private") else (rows,)
         if array.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
-        # The extremes find a bad value without a temporary as large as the data.
-        if not float(array.min(initial=0)) >= -MAX_MAGNITUDE or not float(array.max(initial=0)) <= MAX_MAGNITUDE:
+        if array.dtype.kind == "f" and not _is_surely_small(array):
             self._refuse(name, array, ~(np.abs(array, dtype=float) <= MAX_MAGNITUDE), "must be finite and below 1e100")
         if kind == "actions":
             if array.dtype.kind == "f":
                 self._refuse(name, array, array % 1 != 0, "must be whole numbers: continuous actions are not supported")
-            outside = (array < 0) | (array >= self.n_actions)
-            self._refuse(name, array, outside, f"must lie from 0 to n_actions - 1 = {self.n_actions - 1}")
+            if array.min() < 0 or array.max() >= self.n_actions:
+                outside = (array < 0) | (array >= self.n_actions)
+                self._refuse(name, array, outside, f"must lie from 0 to n_actions - 1 = {self.n_actions - 1}")
             return array.astype(np.int64, copy=False)
         if kind == "clusters":
             bad = (array < 0) | (array > _MAX_CODE) | (array % 1 != 0)
             self._refuse(name, array, bad, "must be whole numbers from 0 to 2**53")
             return array.astype(np.int64, copy=False)
         if kind == "terminated":
-            self._refuse(name, array, (array != 0) & (array != 1), "must be True or False")
+            if array.dtype != bool:
+                self._refuse(name, array, (array != 0) & (array != 1), "must be True or False")
             return array.astype(bool, copy=False)
         if kind == "rewards":
             return array.astype(np.float64, copy=False)
@@ -226,6 +227,12 @@ class Steps:
         """Those of this log's arrays that have a row for each step or episode."""
         names = [each.name for each in fields(self) if each.name in (*PER_STEP, *PER_EPISODE)]
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def _is_surely_small(array: Array) -> bool:
+    """By one reading, and with no temporary as large as the data."""
+    with np.errstate(all="ignore"):
+        return float(np.einsum(array, range(array.ndim), array, range(array.ndim), [])) <= MAX_MAGNITUDE**2
 
 
 def joined(pieces: Sequence[Steps]) -> Steps:

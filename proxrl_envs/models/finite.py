@@ -112,9 +112,13 @@ class Finite(Driver):
     def act_one(self, state: int, rng: np.random.Generator) -> int:
         return self.model.logging_sampler.draw_one(state, rng)
 
+    @cached_property
+    def _logging(self) -> list[Array]:
+        return list(self.model.logging)
+
     def info_one(self, state: int, rng: np.random.Generator) -> dict[str, Any]:
         model = self.model
-        info = {"state": state, "logging_probabilities": model.logging[state].copy()}
+        info = {"state": state, "logging_probabilities": self._logging[state].copy()}
         if model.private:
-            info["private"] = model.private.draw_one(state, rng)
+            info["private"] = model.private.draw_one(state, rng).copy()
         return info

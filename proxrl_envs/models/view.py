@@ -78,8 +78,13 @@ class View:
         return symbols if index else self.show(symbols, rng)
 
     def draw_one(self, state: int, rng: np.random.Generator, index: bool = False) -> Any:
+        """Without noise, the vector is shared and read-only."""
         symbol = self.sampler.draw_one(state, rng)
-        return symbol if index else self.show(symbol, rng)
+        return symbol if index else self.show(symbol, rng) if self.sigma else self._vectors[symbol]
+
+    @cached_property
+    def _vectors(self) -> list[Array]:
+        return list(self.features)
 
     def read(self, observations: ArrayLike) -> Array:
         """The symbol of each observation: itself for an index, else the nearest row of `features`."""

@@ -183,7 +183,7 @@ class _Bridges:
     settings: dict[str, Any]
 
     def scores(self, target: Target) -> Scores:
-        scores, _ = self.recursion.scores(target)
+        scores, _ = self.recursion.scores(self.recursion.ask(target))
         # The second weight is proximal too, so nothing here falls back on assuming no confounding.
         return replace(scores, fallback=None, figures={**scores.figures, **self.figures}, settings=self.settings)
 

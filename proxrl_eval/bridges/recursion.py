@@ -20,6 +20,8 @@ from proxrl_eval.results.diagnostics import Strength, share
 from proxrl_eval.results.exposure import Spreads
 from proxrl_eval.results.scores import MAX_VALUE, MAX_WEIGHT, Scores
 
+PolicyAt = Callable[[int], Array]  # the target's probabilities `(cells, actions)` at a step
+
 NEGLIGIBLE = 1e-6  # the share of discounted visits below which later steps are skipped
 _MAX_WEIGHTS = 100_000_000  # that one pass may hold: 1.6 GB
 
@@ -132,9 +134,12 @@ class Recursion(Generic[S]):
             folds.append(Fold(stages, starts, own, row[own], tally.sums[..., own]))
         return cls(sample, transitions, folds, region, supported(sample.cells.logged, region))
 
-    def scores(self, target: Target) -> tuple[Scores, list[Array]]:
+    def ask(self, target: Target) -> PolicyAt:
+        return target.by_step(self.sample.cells.windows)
+
+    def scores(self, policy_at: PolicyAt) -> tuple[Scores, list[Array]]:
         """With the target's visits `(cells, actions)` at each stage, in the last fold."""
-        policy_at, strengths = target.by_step(self.sample.cells.windows), list[Strength]()
+        strengths = list[Strength]()
         terms = np.empty((5, len(self.transitions.of_entry)))
         values = np.zeros((len(self.folds), self.sample.cells.size + 1))  # the extra 0 follows a termination
         usage, squares = np.zeros_like(self.supported, float), np.zeros((2, self.sample.horizon))
@@ -156,9 +161,7 @@ class Recursion(Generic[S]):
         spreads = scores.spreads and Spreads(scores.spreads.residuals, *squares)
         return replace(scores, strengths=strengths, figures=figures, spreads=spreads), used
 
-    def _forward(
-        self, fold: Fold[S], policy_at: Callable[[int], Array]
-    ) -> tuple[list[list[tuple[Array, Array]]], list[Array]]:
+    def _forward(self, fold: Fold[S], policy_at: PolicyAt) -> tuple[list[list[tuple[Array, Array]]], list[Array]]:
         """Both discounted weights at the scored transitions, by step and part; and the target's visits, by stage."""
         gamma, horizon = self.sample.gamma, self.sample.horizon
         transitions, visits, total = self.transitions, fold.starts, fold.starts.sum()
@@ -186,7 +189,7 @@ class Recursion(Generic[S]):
     def _backward(
         self,
         fold: Fold[S],
-        policy_at: Callable[[int], Array],
+        policy_at: PolicyAt,
         weights: list[list[tuple[Array, Array]]],
         values: Array,
     ) -> Iterator[tuple[int, list[Fit]]]:

@@ -9,7 +9,7 @@ from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
 from proxrl_eval.bridges.canonical.basis import Basis
 from proxrl_eval.bridges.canonical.solver import CanonicalSolver
-from proxrl_eval.bridges.recursion import Recursion, Transitions
+from proxrl_eval.bridges.recursion import PolicyAt, Recursion, Transitions
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.proxies.cells import Cells
 from proxrl_eval.results.diagnostics import share, smoothing
@@ -42,10 +42,10 @@ class CanonicalBridges:
         return replace(self, figures=figures, warnings=self.basis.warnings + unproxied)
 
     def scores(self, target: Target) -> Scores:
-        return self.noise_alone(target).widened()
+        return self.noise_alone(self.recursion.ask(target)).widened()
 
-    def noise_alone(self, target: Target) -> Scores:
-        scores, used = self.recursion.scores(target)
+    def noise_alone(self, policy_at: PolicyAt) -> Scores:
+        scores, used = self.recursion.scores(policy_at)
         figures = {**scores.figures, **self.figures, "smoothing": self._smoothing(used)}
         basis = self.basis
         return replace(scores, figures=figures, settings=basis.settings, warnings=self.warnings, sparse=basis.sparse)

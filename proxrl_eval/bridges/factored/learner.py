@@ -88,9 +88,9 @@ class FactoredBridges:
         return cls(ordinary, Model.of(ordinary.recursion, variables), tuple(sorted(variables.shape)))
 
     def scores(self, target: Target) -> Scores:
-        sample, model, scores = self.ordinary.recursion.sample, self.model, self.ordinary.noise_alone(target)
-        cells, robust = sample.cells, scores.forms["dr"]
-        policy_at, values = target.by_step(cells.windows), np.zeros(cells.size)
+        sample, model, policy_at = self.ordinary.recursion.sample, self.model, self.ordinary.recursion.ask(target)
+        cells, scores = sample.cells, self.ordinary.noise_alone(policy_at)
+        robust, values = scores.forms["dr"], np.zeros(cells.size)
         for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):
             ahead = model.dynamics.expect(values[model.stand_in]).reshape(model.reward.shape)
             values = np.einsum("ca,ca->c", policy_at(step), model.reward + sample.gamma * ahead)

@@ -53,8 +53,8 @@ def sequential_limits(name, reduction, policy, gamma=1.0, spoil=None):
     return {form: p @ scores for form, scores in backward(stages, solvers, passes, gamma).items()}
 
 
-def on_exact_moments(bridges, p):
-    """The same recursion, refitted as if on a trillion episodes."""
+def on_exact_moments(bridges, p, target):
+    """The scores of the same recursion, refitted as if on a trillion episodes."""
     recursion, basis = bridges.recursion, bridges.basis
     rows, cells = recursion.transitions, recursion.sample.cells
     weight, parts = 1e12 * np.repeat(p, 3), []
@@ -66,7 +66,8 @@ def on_exact_moments(bridges, p):
         solver = CanonicalSolver(rows.pair, counts, smooth, instruments and instruments.correction(counts, counts))
         parts.append(Part(solver, rewards, part.continues))
     starts = np.bincount(cells.cell[::3], weight[::3], cells.size)
-    return replace(recursion, folds=[recursion.folds[0]._replace(stages=[parts], starts=starts)])
+    exact = replace(recursion, folds=[recursion.folds[0]._replace(stages=[parts], starts=starts)])
+    return exact.scores(exact.ask(target))[0]
 
 
 @pytest.mark.parametrize("gamma", [1.0, 0.7])
@@ -83,7 +84,7 @@ def test_each_marginal_score_is_unbiased(name, reduction, policy, final):
     steps = data.steps if final else replace(data.steps, final_observations=None)
     problem = Problem.of(Options(gamma=0.7), Trajectories.from_steps(steps), reduction)
     sample = problem.sample(np.zeros(len(p), int), reduction.allows.window or target.reads.window, stationary=True)
-    scores, _ = on_exact_moments(Tabular().marginal(sample), p).scores(target)
+    scores = on_exact_moments(Tabular().marginal(sample), p, target)
     limits = [p @ form for form in scores.forms.values()]
     assert limits == pytest.approx([policy_value(ENVS[name], policy, 0.7)] * 3, abs=1e-4)
 
@@ -108,5 +109,5 @@ def test_the_papers_own_proxies_are_biased():
 @pytest.mark.parametrize(("name", "bias"), [("easy", -0.152), ("hard", -2.762), ("optim", -4.178)])
 def test_the_bias_of_the_tabular_mdp(name, bias):
     (data, p), policy = listed("noisy"), target_policy(ENVS["noisy"], name)
-    scores, _ = on_exact_moments(TabularMDP().fit(data).bridges, p).scores(Target.of(policy, 2))
+    scores = on_exact_moments(TabularMDP().fit(data).bridges, p, Target.of(policy, 2))
     assert p @ scores.forms["dr"] - policy_value(ENVS["noisy"], policy) == pytest.approx(bias, abs=5e-4)

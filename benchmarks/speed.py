@@ -56,17 +56,21 @@ def against_fqe():
         report(f"NoisyObs, {label}, fit and estimate", seconds(lambda e=estimator: e.fit(data).estimate(policy)), peer)
     data = proxrl_envs.collect(gym.make("ProxRL/Sepsis-v0"), 10_000)
     peer, algo = fqe_seconds(data)
-    report("Sepsis, MarginalProximalDR, fit", seconds(lambda: MarginalProximalDR().fit(data)), peer)
-    fitted = MarginalProximalDR().fit(data)
-    report("Sepsis, MarginalProximalDR, a checkpoint", seconds(lambda: fitted.estimate(algo)), peer)
+    checkpoint("Sepsis", data, algo, peer)
+
+
+def checkpoint(name, data, algo, peer):
+    report(f"{name}, MarginalProximalDR, fit", seconds(lambda: MarginalProximalDR().fit(data)), peer)
+    fitted, policy, asked = MarginalProximalDR().fit(data), proxrl_envs.AlgorithmPolicy(algo), []
+    report(f"{name}, MarginalProximalDR, a checkpoint", seconds(lambda: fitted.estimate(algo), 15), peer)
+    fitted.estimate(lambda observations: asked.append(observations) or policy(observations))
+    report(f"  of which the network, on {len(asked[0]):,} rows", seconds(lambda: policy(asked[0]), 15), peer)
 
 
 def ward_against_fqe():
     data = proxrl_envs.collect(gym.make("ProxRL/Ward-v0"), 5000, seed=1000)
     peer, algo = fqe_seconds(data)
-    report("Ward, MarginalProximalDR, fit", seconds(lambda: MarginalProximalDR().fit(data)), peer)
-    fitted = MarginalProximalDR().fit(data)
-    report("Ward, MarginalProximalDR, a checkpoint", seconds(lambda: fitted.estimate(algo)), peer)
+    checkpoint("Ward", data, algo, peer)
 
 
 def step_rate(env_id, steps=50_000):

@@ -11,7 +11,7 @@ from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_envs.policies.protocol import History, Reads
 
-_BATCH = 8192
+_BATCH = 2048
 _GREEDY = ("DQN", "DoubleDQN", "NFQ", "DiscreteCQL", "DiscreteBCQ", "DiscreteBC", "DiscreteSAC")
 
 

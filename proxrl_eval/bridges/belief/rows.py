@@ -117,14 +117,14 @@ class SortedSteps:
             length = block.stop - block.start
             rows = block.start + rng.choice(length, min(length, 1 + length * _SPREAD_ROWS // size), replace=False)
             own, stands_for = features[rows], np.full(len(rows), length / len(rows))
-            squares[1] += stands_for @ (own @ paying[fold, action] / (1 + self.leverage[rows, None])) ** 2
-            residuals = unpaid[rows, None] - own @ fitted[fold, action]
+            squares[1] += stands_for @ (_times(own, paying[fold, action]) / (1 + self.leverage[rows, None])) ** 2
+            residuals = unpaid[rows, None] - _times(own, fitted[fold, action])
             if policy is not None:
                 goes_on = np.flatnonzero(self.successor[rows] >= 0)
                 successor = self.successor[rows[goes_on]]
                 for following, chance in enumerate(self.gamma * policy[successor].T):
                     taken = np.flatnonzero(chance)
-                    values = features[successor[taken]] @ later[fold, following]
+                    values = _times(features.take(successor[taken], axis=0), later[fold, following])
                     residuals[goes_on[taken]] += chance[taken, None] * values
                 stands_for *= self.follow[rows] > 0
             squares[0] += stands_for @ residuals**2
@@ -137,7 +137,7 @@ class SortedSteps:
         features, shape = self.blocks.features, (-1, len(run.sums), terms.shape[1])
         cuts = np.cumsum([1, *shape[1:]])
         for fold, action, rows in self.blocks.slices(run.stage):
-            paid, onward, expected, ahead = np.hsplit(features[rows] @ run.here[fold, action], cuts)
+            paid, onward, expected, ahead = np.hsplit(_times(features[rows], run.here[fold, action]), cuts)
             paid, onward = (each / (1 + self.leverage[rows, None]) for each in (paid, onward))
             weights[0, rows] += paid[:, 0]
             weights[2, rows] = self.rewards[rows] - expected[:, 0]
@@ -147,6 +147,12 @@ class SortedSteps:
             terms[rows, 0] += paid[:, 0] * self.rewards[rows]
             for following, taken, successor, chance in () if policy is None else self._onward(rows, policy):
                 carried = onward[taken] * chance[:, None]
-                values = features.take(successor, axis=0) @ run.later[fold, following]
+                values = _times(features.take(successor, axis=0), run.later[fold, following])
                 terms[successor] += np.einsum("rt,rtc->rc", carried, values.reshape(shape))
                 weights[1, successor] += carried @ run.sums
+
+
+def _times(features: Array, coefficients: Array) -> Array:
+    """In the features' own precision, which spares a copy of them. Scaling keeps any coefficient within its range."""
+    scale = np.abs(coefficients).max(0) + 1e-300
+    return np.asarray(features @ (coefficients / scale).astype(features.dtype) * scale)

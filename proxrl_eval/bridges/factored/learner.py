@@ -92,7 +92,7 @@ class FactoredBridges:
         cells, scores = sample.cells, self.ordinary.noise_alone(policy_at)
         robust, values = scores.forms["dr"], np.zeros(cells.size)
         for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):
-            ahead = model.dynamics.expect(values[model.stand_in]).reshape(model.reward.shape)
+            ahead = model.dynamics.expect(values[model.stand_in]).reshape(model.reward.shape) if values.any() else 0
             values = np.einsum("ca,ca->c", policy_at(step), model.reward + sample.gamma * ahead)
         starts = values[cells.cell[cells.steps.first]]
         value = starts.mean() + scores.weights @ model.residuals / len(robust)

@@ -40,9 +40,8 @@ def cluster(n_workers):
     import distributed
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=n_workers, **options) as local, distributed.Client(local):
-        with joblib.parallel_config(backend="dask"):
-            yield
+    with distributed.Client(n_workers=n_workers, **options), joblib.parallel_config(backend="dask"):
+        yield
 
 
 def measure(name, paths, how):

@@ -1,6 +1,5 @@
 """Scorers for d3rlpy's training loop. Nothing here imports d3rlpy."""
 
-import inspect
 import io
 import warnings
 import zlib
@@ -23,6 +22,7 @@ from proxrl_envs import (
 )
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.callers import caller_level
 from proxrl_envs.models.scenario import Scenario
 from proxrl_envs.policies.algorithms import is_algorithm, is_transformer
 from proxrl_envs.policies.protocol import Policy
@@ -220,7 +220,7 @@ class ProximalEvaluator:
         for caveat in estimate.warnings:
             if caveat.code not in self._shown:
                 self._shown.add(caveat.code)
-                warnings.warn(f"{estimate.estimator}: {caveat}", ProxRLWarning, stacklevel=_caller_level())
+                warnings.warn(f"{estimate.estimator}: {caveat}", ProxRLWarning, stacklevel=caller_level())
         return estimate
 
     def __call__(self, algo: Any, dataset: Any = None) -> float:
@@ -259,12 +259,6 @@ class ProximalEvaluator:
         checkpoint, weights = self._kept[algo]
         algo.impl.load_model(io.BytesIO(weights))
         return checkpoint
-
-
-def _caller_level() -> int:
-    """The `stacklevel` of the user's own call, so that a warning points at their `fit`."""
-    packages = (each.frame.f_globals.get("__name__", "").partition(".")[0] for each in inspect.stack(0))
-    return next((level for level, name in enumerate(packages) if name not in {"proxrl_eval", "d3rlpy"}), 1)
 
 
 def _fingerprint(algo: Any) -> object:

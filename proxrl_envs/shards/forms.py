@@ -1,21 +1,21 @@
 """What the files of one log must agree on, and reading each as a piece of the whole."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from proxrl_envs.data.log import Log
-from proxrl_envs.formats import npz
-from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.choices import Choices, Disagreement, literal
 
+FORM = ("form",)
 _OPTIONAL = {
     "private": "a private view",
     "terminated": "flags of how episodes ended",
     "clusters": "clusters",
     "final_observations": "final observations",
+    "final_private": "a final private view",
     "prior_observations": "a prior step",
     "prior_actions": "prior actions",
     "prior_rewards": "prior rewards",
@@ -57,40 +57,32 @@ def _traits(log: Log) -> Iterator[tuple[str, str]]:
     yield "its action features", ", ".join(labels.action_features) or str(width)
 
 
-class Reading(NamedTuple):
-    """A file's episodes, in the form that was asked for, and the `form` that it has on its own."""
-
-    log: Log
-    form: Form
-
-
-def read(path: Path, layout: Layout, form: Form | None = None) -> Reading:
-    if path.suffix.lower() == ".npz":
-        log = replace(npz.load(path), oracle=None)
-    else:
-        from proxrl_envs.formats.tables.read import read_table  # pandas loads only on use
-
-        log = read_table(path, layout).log
+def conformed(log: Log, choices: Choices, is_table: bool) -> Log:
+    """A file's episodes, with actions numbered as in the whole log."""
     own = Form.of(log)
-    return Reading(log if form in (None, own) else _recast(log, own, form), own)
+    if is_table:  # whose reader has numbered them already
+        own = replace(own, traits={**own.traits, "its actions": ", ".join(log.labels.actions)})
+    form = choices(FORM, _agreed, lambda: own)
+    return log if form == own or form.traits != own.traits else _recast(log, own, form)
 
 
-def agreed(forms: Mapping[Path, Form]) -> Form:
+def _agreed(forms: Sequence[Form]) -> Form:
     """The form that holds them all. An action that only some files have is ordinary."""
-    (first, model), features = next(iter(forms.items())), dict[str | int, tuple[float, ...]]()
-    for path, form in forms.items():
+    features = dict[str | int, tuple[float, ...]]()
+    for place, form in enumerate(forms):
         for name, value in form.traits.items():
-            if value != model.traits[name]:
-                raise ValueError(f"{path} differs from {first} in {name}: {value}, against {model.traits[name]}")
+            if value != (model := forms[0].traits[name]):
+                raise Disagreement("{0} differs from {1} in " + literal(f"{name}: {value}, against {model}"), place, 0)
         for action, row in form.features.items():
             if features.setdefault(action, row) != row:
-                raise ValueError(f"{path} gives action {action} other features than an earlier file does")
-    actions = tuple(dict.fromkeys(action for form in forms.values() for action in form.actions))
-    return Form(model.traits, actions, features)
+                raise Disagreement(
+                    f"{{0}} gives action {literal(str(action))} other features than an earlier file", place
+                )
+    actions = tuple(dict.fromkeys(action for form in forms for action in form.actions))
+    return Form(forms[0].traits, actions, features)
 
 
-def _recast(log: Log, own: Form, form: Form | None) -> Log:
-    assert form is not None
+def _recast(log: Log, own: Form, form: Form) -> Log:
     steps, number = log.steps, np.array([form.actions.index(action) for action in own.actions])
     changes: dict[str, Any] = {name: number[a] for name, a in steps.arrays.items() if name.endswith("actions")}
     if form.features:

@@ -9,15 +9,17 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.log import Log
 
 _OPTION = "local_ids=True (--local-ids on the command line)"
+_RANGES = 16  # of hashes, checked one at a time, so that only a small part of them is ever copied
 
 
 def hashed(names: Sequence[str]) -> Array | None:
-    """Eight bytes for each episode's name, if they have names."""
+    """Eight bytes for each distinct name, sorted; if episodes have names."""
     if not names:
         return None
     from pandas.util import hash_array  # pandas loads only on use
 
-    return np.asarray(hash_array(np.array(names, object), categorize=False))
+    keys = np.sort(hash_array(np.array(names, object), categorize=False))
+    return np.asarray(keys[np.append(True, keys[1:] != keys[:-1])])
 
 
 def check_apart(keys: Sequence[Array | None], read: Callable[[int], tuple[Path, Log]]) -> None:
@@ -25,11 +27,13 @@ def check_apart(keys: Sequence[Array | None], read: Callable[[int], tuple[Path, 
     named = {i: each for i, each in enumerate(keys) if each is not None}
     if len(named) < 2:
         return
-    ordered = np.concatenate(list(named.values()))
-    ordered.sort()
-    for key in ordered[1:][ordered[1:] == ordered[:-1]]:
-        if len(holders := [i for i, each in named.items() if (each == key).any()]) > 1:
-            _refuse_shared(*read(holders[0]), *read(holders[1]))
+    edges = np.arange(1, _RANGES, dtype=np.uint64) * np.uint64(2**64 // _RANGES)
+    for parts in zip(*(np.split(each, np.searchsorted(each, edges)) for each in named.values()), strict=True):
+        ordered = np.concatenate(parts)
+        ordered.sort()
+        for key in ordered[1:][ordered[1:] == ordered[:-1]]:
+            first, second, *_ = (i for i, part in zip(named, parts, strict=True) if key in part)
+            _refuse_shared(*read(first), *read(second))
 
 
 def _refuse_shared(first: Path, ours: Log, second: Path, theirs: Log) -> None:

@@ -1,15 +1,20 @@
 """The public face of a log in many files."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from proxrl_envs._util import checks
+from proxrl_envs._util.callers import caller_level
 from proxrl_envs._util.files import PathLike
+from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import joined
+from proxrl_envs.formats import stored
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.shards import files
-from proxrl_envs.shards.survey import Shard, Survey
+from proxrl_envs.shards import files, workers
+from proxrl_envs.shards.shard import Shard
+from proxrl_envs.shards.survey import Survey
 from proxrl_envs.trajectories import Trajectories
 
 
@@ -21,9 +26,11 @@ class Shards:
 
     Args:
         source: A pattern such as `"logs/*.parquet"`, a folder, or a list of those and of files: tables, or `.npz`.
+            A folder such as `site=A` gives its tables a column.
         local_ids: Episode ids restart in each file, so that the same id in two files means two episodes.
         progress: Show a bar for each pass over the files, on a terminal or in a notebook.
-        **layout: How to read the tables, as for `Trajectories.from_table`.
+        **layout: How to read the tables, as for `Trajectories.from_table`, whose warnings the first pass shows. Of
+            these options, `context` and `proxies` apply to `.npz` files too.
 
     Attributes:
         paths: The files, in the order of their names, which is the order of the episodes.
@@ -34,10 +41,11 @@ class Shards:
     ) -> None:
         checks.flag("local_ids", local_ids)
         checks.flag("progress", progress)
-        self.paths, self._local_ids, self._progress = files.find(source), local_ids, progress
-        if layout and (stored := [path for path in self.paths if path.suffix.lower() == ".npz"]):
-            raise ValueError(f"{stored[0]} holds its own layout; {', '.join(layout)} can be set only for tables")
-        self._layout = Layout(**layout)
+        found, given = files.find(source), Layout(**layout)
+        self.paths, self._local_ids, self._progress = tuple(found), local_ids, progress
+        if files.is_stored(self.paths[0]) and not stored.applies(given):
+            raise ValueError(f"{self.paths[0]} is not a table, so of the options only context and proxies apply")
+        self._shards: Sequence[Shard] = [Shard(path, given, partition) for path, partition in found.items()]
         self._last: tuple[tuple[float, int | None], Survey] | None = None
 
     def __repr__(self) -> str:
@@ -55,8 +63,17 @@ class Shards:
     def load(self) -> Trajectories:
         """The whole log, in memory."""
         survey = self._surveyed
-        steps = joined([shard.read().log.steps for shard in survey.shards])
-        return Trajectories.from_steps(replace(steps, clusters=survey.clusters), survey.sample.labels)
+        logs = list(workers.run((s.named for s in survey.shards), len(survey.shards), "Loading", self._progress))
+        labels = replace(survey.sample.labels, episodes=self._names(logs))
+        return Trajectories.from_steps(replace(joined([log.steps for log in logs]), clusters=survey.clusters), labels)
+
+    def _names(self, logs: Sequence[Log]) -> tuple[str, ...]:
+        """Ids that restart in each file are told apart by the file's name."""
+        if not all(log.labels.episodes for log in logs):
+            return ()
+        above = files.shared_depth(path.parent for path in self.paths)
+        leads = ("/".join(shard.path.parts[above:]) + ":" if self._local_ids else "" for shard in self._shards)
+        return tuple(lead + name for lead, log in zip(leads, logs, strict=True) for name in log.labels.episodes)
 
     @property
     def _surveyed(self) -> Survey:
@@ -65,6 +82,8 @@ class Shards:
     def _survey(self, gamma: float, horizon: int | None) -> Survey:
         """The first pass, which estimators with the same discount and horizon share."""
         if not self._last or self._last[0] != (gamma, horizon):
-            shards = self._last[1].shards if self._last else [Shard(path, self._layout) for path in self.paths]
-            self._last = (gamma, horizon), Survey.of(shards, gamma, horizon, self._local_ids, self._progress)
+            survey = Survey.of(self._shards, gamma, horizon, self._local_ids, self._progress)
+            for note in () if self._last else (*survey.remarks.alerts, *survey.remarks.notes):
+                warnings.warn(note, stacklevel=caller_level())
+            self._shards, self._last = survey.shards, ((gamma, horizon), survey)
         return self._last[1]

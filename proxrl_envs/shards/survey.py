@@ -1,11 +1,11 @@
 """The first pass over a log in many files: its outline, its returns, and a sample small enough to hold."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.clusters import coded
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import Outline, Steps, joined, offsets_of
-from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.shards import files, forms, ids, workers
-from proxrl_envs.shards.forms import Form
+from proxrl_envs.formats.tables.choices import Choices, Key
+from proxrl_envs.shards import files, ids, workers
+from proxrl_envs.shards.agreement import Look, agree
+from proxrl_envs.shards.notes import Remarks, merged
+from proxrl_envs.shards.shard import Shard
 from proxrl_envs.trajectories import Trajectories
 
 T = TypeVar("T")
@@ -28,28 +30,11 @@ _REWARDS = 10_000  # that the outline keeps
 _COINCIDENCE = 20  # episodes, up to which two files may be alike by chance
 
 
-@dataclass(frozen=True)
-class Shard:
-    """A file as it was first seen, and the form in which it is to be read."""
-
-    path: Path
-    layout: Layout
-    checksum: int | None = None
-    form: Form | None = None
-
-    def read(self) -> forms.Reading:
-        try:
-            return forms.read(self.path, self.layout, self.form)
-        finally:  # afterwards, so that a change during the reading counts, and explains a failure
-            if self.checksum is not None and (not self.path.is_file() or files.checksum(self.path) != self.checksum):
-                raise ValueError(f"{self.path} has changed since it was first read; make a new Shards, and fit again")
-
-
 class _Glance(NamedTuple):
     """What a worker sends back of one file."""
 
     checksum: int
-    form: Form
+    remarks: Remarks
     outline: Outline
     returns: Array
     ids: Array | None
@@ -66,6 +51,7 @@ class Survey:
     Attributes:
         edges: Where each file's episodes start.
         sample: Random episodes, whose `steps.whole` outlines the log. `sampled` has their places in it.
+        remarks: The table reader's, from the first survey of these files.
     """
 
     shards: Sequence[Shard]
@@ -74,6 +60,7 @@ class Survey:
     clusters: Array | None
     sample: Trajectories
     sampled: Array
+    remarks: Remarks
     progress: bool
 
     @classmethod
@@ -82,18 +69,20 @@ class Survey:
     ) -> "Survey":
         sizes = np.array([shard.path.stat().st_size + 1 for shard in shards])
 
-        def look(chosen: Sequence[int]) -> Iterator[_Glance]:
-            tasks = (partial(_glance, shards[i], sizes[i] / sizes.sum(), gamma, horizon, local_ids) for i in chosen)
+        shares = sizes / sizes.sum()
+
+        def look(chosen: Sequence[int], agreed: Mapping[Key, Any]) -> Iterator[Look[_Glance]]:
+            tasks = (partial(_look, shards[i], agreed, shares[i], gamma, horizon, local_ids) for i in chosen)
             return workers.run(tasks, len(chosen), "Reading", progress)
 
-        glances = list(look(range(len(shards))))
-        form = shards[0].form or forms.agreed({s.path: g.form for s, g in zip(shards, glances, strict=True)})
-        odd = [i for i, glance in enumerate(glances) if glance.form != form and not shards[i].form]
-        shards = [replace(s, checksum=g.checksum, form=form) for s, g in zip(shards, glances, strict=True)]
-        for i, glance in zip(odd, look(odd), strict=True):
-            glances[i] = glance
+        paths, agreed = [shard.path for shard in shards], shards[0].agreed
+        agreed, looks = (agreed, list(look(range(len(shards)), agreed))) if agreed else agree(paths, look)
+        remarks = merged(paths, [each.found and each.found.remarks for each in looks], [each.counts for each in looks])
+        read = [(shard, each.found) for shard, each in zip(shards, looks, strict=True) if each.found]
+        shards, glances = [replace(s, checksum=g.checksum, agreed=agreed) for s, g in read], [g for _, g in read]
+        del looks
         _check_distinct(shards, glances)
-        ids.check_apart([each.ids for each in glances], lambda i: (shards[i].path, shards[i].read().log))
+        ids.check_apart([each.ids for each in glances], lambda i: (shards[i].path, shards[i].named()))
         edges = offsets_of(np.array([len(each.returns) for each in glances]))
         sampled = np.concatenate([edge + each.sampled for edge, each in zip(edges, glances, strict=False)])
         clusters, names = _shared_clusters([(each.clusters, each.sample.labels.clusters) for each in glances])
@@ -107,7 +96,7 @@ class Survey:
         )
         sample = Trajectories.from_steps(steps, replace(glances[0].sample.labels, clusters=names))
         returns = np.concatenate([each.returns for each in glances])
-        return cls(shards, edges, returns, clusters, sample, sampled, progress)
+        return cls(shards, edges, returns, clusters, sample, sampled, remarks, progress)
 
     def map(self, work: Callable[[Iterator[Piece]], T], by_episode: Array, description: str) -> Iterator[T]:
         """One more pass: what `work` makes of each file, which it is shown in pieces."""
@@ -119,17 +108,27 @@ class Survey:
         return workers.run(tasks, len(self.shards), description, self.progress)
 
 
-def _glance(shard: Shard, share: float, gamma: float, horizon: int | None, local_ids: bool) -> _Glance:
+def _look(
+    shard: Shard, agreed: Mapping[Key, Any], share: float, gamma: float, horizon: int | None, local_ids: bool
+) -> Look[_Glance]:
+    choices = shard.settled() if shard.agreed else Choices(agreed, share)
+    return Look.at(partial(_glance, shard, choices, share, gamma, horizon, local_ids), choices)
+
+
+def _glance(
+    shard: Shard, choices: Choices, share: float, gamma: float, horizon: int | None, local_ids: bool
+) -> _Glance:
     checksum = shard.checksum or files.checksum(shard.path)
-    log, form = shard.read()
+    log, table = shard.read(choices)
+    remarks = Remarks(table.roles, table.alerts, table.sheet.notes) if table else Remarks({}, [], [])
     steps, labels = log.steps, log.labels
     drawn = _drawn(steps, share, np.random.default_rng(checksum))
     sampled = np.union1d(drawn, np.argmax(steps.lengths))
     sample = Log(steps.select(sampled), replace(labels, episodes=()))
-    keys = None if local_ids else ids.hashed(labels.episodes)
+    keys = None if local_ids or choices.settled else ids.hashed(labels.episodes)
     outline = replace(steps.outline, rewards=np.zeros(0))
     returns = steps.returns(gamma, horizon)
-    return _Glance(checksum, form, outline, returns, keys, steps.clusters, sampled, np.isin(sampled, drawn), sample)
+    return _Glance(checksum, remarks, outline, returns, keys, steps.clusters, sampled, np.isin(sampled, drawn), sample)
 
 
 def _drawn(steps: Steps, share: float, rng: np.random.Generator) -> Array:

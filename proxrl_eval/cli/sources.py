@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,8 @@ import numpy as np
 from proxrl_envs import FrameStackPolicy, Trajectories
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.formats import stored
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.names import expanded, find, is_pattern
 from proxrl_envs.formats.tables.refusals import RefusedTable
 from proxrl_envs.policies.proposals import ProposedPolicy, answerable
 from proxrl_envs.policies.protocol import Policy
@@ -47,15 +47,13 @@ class Source:
             if steps is not table.log.steps:
                 table.sheet.notes.append("The final observations were left out, for no policy column covers them.")
             return cls(Trajectories.from_steps(steps, table.log.labels), table.roles, table.sheet.notes, table)
-        if layout != Layout(context=layout.context, proxies=layout.proxies) or policy_columns:
+        if not stored.applies(layout) or policy_columns:
             raise ValueError(
                 f"{file} is not a table, so of the options about columns only --context and --proxies apply"
             )
         data = Trajectories.load(path) if path.is_file() else Trajectories.from_minari(file)
-        names = _observations(data)
-        if layout.context or layout.proxies:
-            context = _context(names, data.context, layout)
-            data = Trajectories.from_steps(replace(data.steps, context=context), data.labels)
+        data = Trajectories._of(stored.with_context(data._log, layout))
+        names = stored.observation_names(data._log)
         roles = {name: "context" if i in data.context else "observation" for i, name in enumerate(names)}
         if data.steps.private is not None:
             roles |= {f"private:{name}": "private" for name in data.labels.private or ["view"]}
@@ -64,7 +62,7 @@ class Source:
     @property
     def observations(self) -> Sequence[str]:
         """The names of the encoded columns that a policy sees."""
-        return _observations(self.data)
+        return stored.observation_names(self.data._log)
 
     @property
     def alerts(self) -> list[str]:
@@ -138,29 +136,6 @@ class Source:
     def _function(self, name: str) -> Policy:
         policy = import_object(name)
         return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
-
-
-def _observations(data: Trajectories) -> Sequence[str]:
-    return data.labels.observations or [f"x{i}" for i in range(data.steps.n_columns)]
-
-
-def _context(names: Sequence[str], stored: Sequence[int], layout: Layout) -> tuple[int, ...]:
-    """The context of a log that is no table. --context adds to what is stored, and --proxies replaces it."""
-    wanted = [name for name in layout.context if name != "*"]
-    marked = {names.index(find(name, names, "context")) for name in expanded(wanted, names)}
-    proxies = {names.index(find(name, names, "proxy")) for name in expanded(layout.proxies or (), names)}
-    # As in a table, a pattern passes over what is named for the other role.
-    proxies -= _named(wanted, names) - _named(layout.proxies or (), names)
-    marked -= proxies - _named(wanted, names)
-    if both := marked & proxies:
-        raise ValueError(f"column {names[min(both)]!r} cannot be both proxy and context")
-    if proxies or "*" in layout.context:
-        return tuple(i for i in range(len(names)) if i not in proxies)
-    return tuple(sorted({*stored, *marked}))
-
-
-def _named(wanted: Sequence[str], names: Sequence[str]) -> set[int]:
-    return {names.index(find(name, names, "observation")) for name in wanted if not is_pattern(name, names)}
 
 
 @dataclass(frozen=True)

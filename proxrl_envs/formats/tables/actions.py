@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, distinct_tuples
 from proxrl_envs.data.steps import MAX_ACTIONS
 from proxrl_envs.formats.tables import combinations, doses, values
+from proxrl_envs.formats.tables.choices import Disagreement, literal, total, union
 from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout
 from proxrl_envs.formats.tables.names import find, folded, matching, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.refusals import Blank, Problem
-from proxrl_envs.formats.tables.sheet import Sheet, factorised
+from proxrl_envs.formats.tables.sheet import Sheet
 
 _FEW_DOSES = 100  # more actions than this, most of them logged once, are measurements
 _SMALL_PRODUCT = 128  # seven treatments, or three of five doses each. Every action costs time, logged or not
@@ -43,7 +45,7 @@ def read_actions(sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Lay
     if len(listed.frame):
         sheet = replace(sheet, frame=pd.concat([each.frame[columns + described] for each in (sheet, listed)]))
         needed = np.pad(needed, (0, len(listed.frame)), constant_values=True)
-    declared = bool(layout.actions or len(listed.frame))
+    declared = bool(layout.actions) or sheet.choices(("listed",), any, lambda: len(listed.frame))
     if len(columns) > 1:
         actions = _combined(sheet, columns, layout, needed, declared)
         if plain := [name for name in roles if folded(name) == "action" and roles[name] in ("observation", "context")]:
@@ -52,10 +54,14 @@ def read_actions(sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Lay
         actions = Actions(*_binned(sheet, columns[0], layout.action_bins, needed))
     else:
         actions = Actions(*_column(sheet, columns[0], layout.actions, needed, declared))
-    if len(listed.frame):
-        step = next((name for name, role in roles.items() if role == "step"), None)
+
+    def listing() -> list[str]:
+        step = next((name for name, role in roles.items() if role == "step" and len(listed.frame)), None)
         places = values.numbers(listed, step, np.array(True), "action's number") if step else actions.codes[size:]
-        actions = _led_by(actions, actions.codes[size:][np.argsort(places, kind="stable")])
+        return [actions.names[code] for code in actions.codes[size:][np.argsort(places, kind="stable")]]
+
+    if first := sheet.choices(("listing",), _chained, listing):
+        actions = _led_by(actions, [actions.names.index(label) for label in first if label in actions.names])
     names = actions.names
     if all(label.isdigit() for label in names) and names != [str(number) for number in range(len(names))]:
         sheet.notes.append(f"The action ids {', '.join(names[:30])} are numbered 0 to {len(names) - 1} for a policy.")
@@ -63,23 +69,40 @@ def read_actions(sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Lay
     return replace(actions, codes=actions.codes[:size], features=features)
 
 
+def _chained(each: Sequence[list[str]]) -> list[str]:
+    return list(dict.fromkeys(label for labels in each for label in labels))
+
+
+def _are_measurements(sheet: Sheet, count: int, needed: Array) -> bool:
+    return count > _FEW_DOSES and 2 * count > sheet.choices(("steps",), partial(total, 2 * MAX_ACTIONS), needed.sum)
+
+
+def _are_slips(each: Sequence[tuple[int, int]]) -> bool:
+    """From the actions that are numbers and the others: whether the others are too few to be meant."""
+    numbers, others = np.sum(each, axis=0)
+    return bool(0 < others < 0.05 * (numbers + others))
+
+
 def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, declared: bool) -> values.Coded:
     sheet = sheet.coded(name)
-    if (count := len(factorised(sheet.frame[name])[1])) > MAX_ACTIONS:
+    if (count := values.distinct(sheet, name)) > MAX_ACTIONS:
         raise _continuous(sheet, name, f"{count:,} distinct actions, above the limit of {MAX_ACTIONS:,}")
     codes, names = values.labels(sheet, name, extra)
     if (absent := (codes < 0) & needed).any():
         raise Blank(sheet.complaint(name, absent, "the action is missing"))
-    if count > max(_FEW_DOSES, needed.sum() / 2) and not declared:
+    if not declared and _are_measurements(sheet, count, needed):
         cause = f"{count:,} distinct actions in {needed.sum():,} steps"
         raise _continuous(sheet, name, cause, ", or list them all in the actions option")
     if count > _FEW_DOSES and not declared and any((to_number(label, ".") or 0) % 1 for label in names):
         sheet.notes.append(f"Each of the {count:,} values in {name!r} is an action. To group doses, set action_bins.")
     numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
-    if 0 < (~numeric).mean() < 0.05 and not declared:
-        sheet.refuse(
-            name, ~numeric, "{} is not a number, as the other actions are; mend it, or list it in the actions option"
-        )
+    if not declared:
+        is_word = np.array([label.isalpha() or to_number(label, ".") is None for label in names] + [False])
+        words, remedy = is_word[codes].sum(), "list them in the actions option"
+        values.check_one_type(sheet, name, remedy, lambda: ((codes >= 0).sum() - words, words))
+        if sheet.choices(("slips", name), _are_slips, lambda: (numeric.sum(), (~numeric).sum())) and not numeric.all():
+            problem = "{} is not a number, as the other actions are; mend it, or list it in the actions option"
+            sheet.refuse(name, ~numeric, problem)
     return values.Coded(codes, names)
 
 
@@ -95,7 +118,8 @@ def _binned(sheet: Sheet, name: str, edges: Sequence[float], needed: Array) -> v
     codes, names = doses.binned(sheet, name, edges)
     if (absent := (codes < 0) & needed).any():
         raise Blank(sheet.complaint(name, absent, "the action is missing"))
-    if empty := [repr(names[i]) for i in np.flatnonzero(np.bincount(codes[needed], minlength=len(names)) == 0)]:
+    used = sheet.choices(("bins", name), union, lambda: np.flatnonzero(np.bincount(codes[needed])).tolist())
+    if empty := [repr(label) for i, label in enumerate(names) if i not in used]:
         sheet.notes.append(f"No dose in column {name!r} is {' or '.join(empty)}.")
     return values.Coded(codes, names)
 
@@ -121,10 +145,11 @@ def _combined(sheet: Sheet, columns: list[str], layout: Layout, needed: Array, d
     for name, absent in zip(columns, ~given & given.any(0), strict=True):
         if absent.any():
             sheet.refuse(name, absent, "this part of the action is missing, though the row has others")
-    cells = np.hstack([np.array(logged)[:, whole], np.array(listed, np.intp)])
-    action, table = _numbered(cells, [len(labels) for labels in levels])
-    shown, possible = len(np.unique(action[: whole.sum()])), math.prod(map(len, levels))
-    if table.shape[1] > MAX_ACTIONS or (shown > max(_FEW_DOSES, needed.sum() / 2) and not declared):
+    cells = np.array(logged)[:, whole]
+    anywhere = _shown_anywhere(sheet, cells, levels)
+    action, table = _numbered(np.hstack([cells, np.array(listed, np.intp), anywhere]), list(map(len, levels)))
+    shown, possible = anywhere.shape[1], math.prod(map(len, levels))
+    if table.shape[1] > MAX_ACTIONS or (not declared and _are_measurements(sheet, shown, needed)):
         raise ValueError(
             f"columns {', '.join(map(repr, columns))} have {shown:,} combinations in {needed.sum():,} steps; put their "
             f"values into fewer bins, or list every action, {MAX_ACTIONS:,} at most, in the actions option"
@@ -138,6 +163,17 @@ def _combined(sheet: Sheet, columns: list[str], layout: Layout, needed: Array, d
     names = [combinations.label_of(columns, list(map(list.__getitem__, levels, each))) for each in table.T.tolist()]
     features = {key: f for name in columns for key, f in _encoded(name, parts[name], name in marked).items()}
     return Actions(codes, names, features, parts)
+
+
+def _shown_anywhere(sheet: Sheet, cells: Array, levels: list[list[str]]) -> Array:
+    """`(columns, n)`, the combinations in any file of the log. `cells` `(columns, rows)` are this file's."""
+
+    def own() -> list[tuple[str, ...]]:
+        return [tuple(map(list.__getitem__, levels, row)) for row in cells.T[distinct_tuples(*cells).first].tolist()]
+
+    numbers = [{label: code for code, label in enumerate(labels)} for labels in levels]
+    shown = (row for row in sheet.choices(("combinations",), union, own) if all(map(dict.__contains__, numbers, row)))
+    return np.array([list(map(dict.__getitem__, numbers, row)) for row in shown], np.intp).reshape(-1, len(levels)).T
 
 
 def _listed_parts(action: object, columns: list[str]) -> list[str]:
@@ -172,9 +208,9 @@ def _encoded(name: str, part: values.Coded, categorical: bool) -> dict[str, Arra
     return {name: numbers[part.codes]}
 
 
-def _led_by(actions: Actions, first: Array) -> Actions:
+def _led_by(actions: Actions, first: list[int]) -> Actions:
     """Renumbered, so that these actions come first and in this order."""
-    order = np.array(list(dict.fromkeys([*first.tolist(), *range(len(actions.names))])))
+    order = np.array(list(dict.fromkeys([*first, *range(len(actions.names))])))
     return Actions(
         np.append(np.argsort(order), -1)[actions.codes],
         [actions.names[action] for action in order],
@@ -187,14 +223,9 @@ def _described(sheet: Sheet, columns: list[str], actions: Actions, needed: Array
     """The features that have columns of their own, in which every row of one action agrees."""
     features: dict[str, Array] = {}
     for name in columns:
-        cells = values.numbers(sheet, name, needed, "action's feature")
-        known = (actions.codes >= 0) & ~np.isnan(cells)
-        feature = np.full(len(actions.names), np.nan)
-        feature[actions.codes[known][::-1]] = cells[known][::-1]  # the first row of each action
-        if (differs := known & (cells != feature[actions.codes])).any():
-            sheet.refuse(
-                name, differs, "{} differs from an earlier row of the same action; mend it, or ignore the column"
-            )
+        own = partial(_feature_by_label, sheet, name, actions, needed)
+        by_label = sheet.choices(("action feature", name), partial(_one_feature, name), own)
+        feature = np.array([by_label.get(label, np.nan) for label in actions.names])
         if np.isnan(feature).any():
             label = actions.names[int(np.argmax(np.isnan(feature)))]
             sheet.notes.append(f"No row gives the features of action {label}, so the feature columns were left out.")
@@ -203,3 +234,24 @@ def _described(sheet: Sheet, columns: list[str], actions: Actions, needed: Array
             raise ValueError(f"column {name!r} gives the action feature {short!r} a second time; ignore it")
         features[short] = feature
     return features
+
+
+def _feature_by_label(sheet: Sheet, name: str, actions: Actions, needed: Array) -> dict[str, float]:
+    cells = values.numbers(sheet, name, needed, "action's feature")
+    known = (actions.codes >= 0) & ~np.isnan(cells)
+    feature = np.full(len(actions.names), np.nan)
+    feature[actions.codes[known][::-1]] = cells[known][::-1]  # the first row of each action
+    if (differs := known & (cells != feature[actions.codes])).any():
+        sheet.refuse(name, differs, "{} differs from an earlier row of the same action; mend it, or ignore the column")
+    return {label: value for label, value in zip(actions.names, feature.tolist(), strict=True) if not math.isnan(value)}
+
+
+def _one_feature(name: str, each: Sequence[dict[str, float]]) -> dict[str, float]:
+    first: dict[str, tuple[int, float]] = {}
+    for place, by_label in enumerate(each):
+        for label, value in by_label.items():
+            earlier, known = first.setdefault(label, (place, value))
+            if not math.isclose(value, known, rel_tol=1e-6):  # one file may have it in single precision
+                what = literal(f"column {name!r} gives action {label}")
+                raise Disagreement(f"{what} the value {known:g} in {{0}}, and {value:g} in {{1}}", earlier, place)
+    return {label: value for label, (_, value) in first.items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.choices import union
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.order import ordered_rows
@@ -41,15 +42,15 @@ class Episodes(NamedTuple):
 def read_episodes(sheet: Sheet, column: dict[str, str], layout: Layout, claimed: Collection[str]) -> Episodes:
     """A column that tells against the reading is refused, unless it is among those `claimed` for a role."""
     if "episode" in column:
-        codes, names = values.identifiers(sheet, column["episode"])
+        codes, names = values.identifiers(sheet, column["episode"], sheet.choices.named)
         if (codes < 0).any():
             sheet.refuse(column["episode"], codes < 0, "the episode is missing")
     else:
         codes, names = _without_ids(sheet, column, claimed), []
     if "step" in column:
-        return Episodes(codes, names, _by_step(sheet, column["step"], codes, layout))
+        return Episodes(codes, names, _by_step(sheet, column["step"], codes, names, layout))
     order = np.argsort(codes, kind="stable")
-    if codes.max() + 1 < len(codes):
+    if codes.max() + 1 < len(codes) and not sheet.choices.settled:
         _check_file_order(sheet, codes, order, claimed)
     if "episode" in column:
         apart = ", though they do not stand together" * bool(np.count_nonzero(np.diff(codes)) > codes.max())
@@ -57,9 +58,9 @@ def read_episodes(sheet: Sheet, column: dict[str, str], layout: Layout, claimed:
     return Episodes(codes, names, order)
 
 
-def _by_step(sheet: Sheet, name: str, codes: Array, layout: Layout) -> Array:
+def _by_step(sheet: Sheet, name: str, codes: Array, names: list[str], layout: Layout) -> Array:
     try:
-        return ordered_rows(sheet, name, codes, layout)
+        return ordered_rows(sheet, name, codes, names, layout)
     except ValueError as error:
         if "irregular_steps" in str(error):
             raise Problem(str(error), irregular_steps=True) from error
@@ -70,8 +71,9 @@ def _without_ids(sheet: Sheet, column: dict[str, str], claimed: Collection[str])
     """Each row's episode: up to the next end flag, or else the row alone."""
     flags = [column[role] for role in ("terminated", "truncated") if role in column]
     ends = np.any([end_flags(sheet, name, column) for name in flags], axis=0) if flags else np.zeros(1, bool)
-    flagged = bool(ends.any() and not ends.all())
-    if "step" in column and not ends.any():
+    seen = sheet.choices(("ends",), union, lambda: np.unique(ends).tolist())
+    flagged = len(seen) > 1
+    if "step" in column and True not in seen:
         alike = (name for name in sheet.names if _resembles(name) == "episode" or PERSON.fullmatch(folded(name)))
         guess = next((name for name in alike if name not in claimed), None)
         cause = "there is no episode column 'episode'" + f". Did you mean {guess!r}?" * bool(guess)
@@ -84,7 +86,8 @@ def _without_ids(sheet: Sheet, column: dict[str, str], claimed: Collection[str])
         )
     else:
         sheet.notes.append("There is no episode and no step column, so each row is read as an episode of one step.")
-    _check_no_id(sheet, column, claimed, flagged)
+    if not sheet.choices.settled:
+        _check_no_id(sheet, column, claimed, flagged)
     return np.asarray(np.cumsum(ends) - ends) if flagged else np.arange(len(sheet.frame))
 
 

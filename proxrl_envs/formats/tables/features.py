@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.choices import Choices, total, union
 from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, MISSING, Layout
 from proxrl_envs.formats.tables.names import split_prefix
 from proxrl_envs.formats.tables.refusals import Problem
@@ -15,7 +17,8 @@ from proxrl_envs.formats.tables.sheet import Sheet, factorised
 
 _LIKELY_CATEGORIES = 200  # text with more distinct values must be marked as categorical
 _FEW_CATEGORIES = 20  # numbers and text together are offered as categories only up to this many
-_BLOCK = 4096
+_BLOCK = 8192
+_QUANTILES = 50_000  # of a column, from which the median of a log in many files is found
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
 _IGNORE = "the ignore option (--ignore on the command line)"
 _MISSING_ADVICE = (
@@ -38,39 +41,78 @@ class Feature(NamedTuple):
         names = [name] if self.levels is None else [f"{name}={level}" for level in self.levels]
         return names + [name + MISSING] * (self.missing is not None)
 
+    @property
+    def width(self) -> int:
+        return (1 if self.levels is None else len(self.levels)) + (self.missing is not None)
+
 
 def _absent(feature: Feature, needed: Array) -> Array:
     return np.asarray((np.isnan(feature.values) if feature.levels is None else feature.values < 0) & needed)
 
 
-def blanked(feature: Feature, layout: Layout, needed: Array) -> Feature:
+def _has_gaps(sheet: Sheet, feature: Feature, needed: Array) -> bool:
+    return sheet.choices(("gaps", feature.column), any, lambda: _absent(feature, needed).any())
+
+
+def blanked(sheet: Sheet, feature: Feature, layout: Layout, needed: Array) -> Feature:
     """All zeros, in as many columns as it would have filled, so that the columns after it stay where they are."""
-    marked = _absent(feature, needed).any() and (feature.levels is not None or layout.missing != "refuse")
+    marked = _has_gaps(sheet, feature, needed) and (feature.levels is not None or layout.missing != "refuse")
     zeros = np.zeros(len(needed), np.float32)
     return feature._replace(values=zeros if feature.levels is None else zeros - 1, missing=zeros if marked else None)
 
 
 def fill_gaps(sheet: Sheet, feature: Feature, layout: Layout, needed: Array, order: Array, episode: Array) -> Feature:
     """`needed` marks the rows that must have a value."""
-    name, absent = feature.column, _absent(feature, needed)
-    if not absent.any():
+    name, choices, fill = feature.column, sheet.choices, None
+    if feature.levels is None and layout.missing != "refuse":
+        fill = choices(("fill", name), _median, lambda: _quantiles(feature, needed, choices.quota(_QUANTILES)))
+    if not _has_gaps(sheet, feature, needed):
         return feature
+    absent = _absent(feature, needed)
     if layout.missing == "refuse":
-        if absent.all():
+        if choices(("empty", name), all, absent.all):
             raise Problem(f"column {name!r} is empty", f"Leave it out with {_IGNORE}", ignore=[name])
-        if feature.levels is None:
+        if feature.levels is None and absent.any():
             raise Problem(sheet.complaint(name, absent, "the value is missing"), _MISSING_ADVICE, missing="indicate")
-        sheet.notes.append(f"Column {name!r}: {absent.sum():,} empty cells count as a category of their own.")
+        choices.count(
+            sheet.notes, f"Column {name!r}: {{#}} empty cells count as a category of their own.", absent.sum()
+        )
         return feature._replace(missing=absent)
     filled = feature.values.copy()
     if layout.missing == "carry":
         source = order[np.maximum.accumulate(np.where(absent[order], 0, np.arange(len(order))))]
         filled[order] = np.where(episode[source] == episode[order], filled[source], filled[order])
     if feature.levels is None:
-        known = feature.values[~np.isnan(feature.values)]
-        filled[np.isnan(filled)] = np.median(known) if len(known) else 0
-    sheet.notes.append(f"Column {name!r}: {absent.sum():,} missing values were filled ({layout.missing}) and marked.")
+        filled[np.isnan(filled)] = fill or 0
+    note = f"Column {name!r}: {{#}} missing values were filled ({layout.missing}) and marked."
+    choices.count(sheet.notes, note, absent.sum())
     return feature._replace(values=filled, missing=absent)
+
+
+class _Quantiles(NamedTuple):
+    """Evenly spaced among a column's `size` known values, or else all of those."""
+
+    values: Array
+    size: int
+    has_gaps: bool
+
+
+def _quantiles(feature: Feature, needed: Array, most: float) -> _Quantiles:
+    known = feature.values[~np.isnan(feature.values)]
+    size, count = len(known), int(min(len(known), most + 16))
+    if count < size:
+        known = np.sort(known)[((np.arange(count) + 0.5) * size / count).astype(np.intp)]
+    return _Quantiles(known, size, bool(_absent(feature, needed).any()))
+
+
+def _median(each: Sequence[_Quantiles]) -> float | None:
+    """None where there is no gap to fill, or nothing to fill it with."""
+    cells = np.concatenate([one.values for one in each]) if any(one.has_gaps for one in each) else np.zeros(0)
+    if len(cells) in (0, sum(one.size for one in each)):
+        return float(np.median(cells)) if len(cells) else None
+    weights = np.concatenate([np.full(len(one.values), one.size / max(len(one.values), 1)) for one in each])
+    order = np.argsort(cells)
+    return float(cells[order[np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]])
 
 
 def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode: Array) -> Feature:
@@ -78,52 +120,79 @@ def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode
     sheet = sheet.coded(name)
     if not marked:
         numbers, other = values.try_numbers(sheet, name)
-        if _is_numeric(sheet, name, numbers, other) and not _is_answer_with_gaps(sheet, name, layout, numbers):
+        remedy = "mark it as categorical"
+        values.check_one_type(sheet, name, remedy, lambda: ((~np.isnan(numbers)).sum(), other.sum()))
+        if sheet.choices(("numeric", name), _is_numeric, lambda: _cells(sheet, name, layout, numbers, other)):
             if other.any():
                 few = len(factorised(sheet.frame[name])[1]) <= _FEW_CATEGORIES
                 advice = f"Mend such cells, or {'mark the column as categorical' if few else 'leave the column out'}"
                 cause = sheet.complaint(name, other, "{} is not a number")
                 raise Problem(cause, advice, **{"categorical" if few else "ignore": [name]})
             return Feature(name, values.check_numbers(sheet, name, numbers, other))
-    count = len(factorised(sheet.frame[name])[1])
+    count = values.distinct(sheet, name)
     if count > MAX_CATEGORIES:
         raise _identifier(name, count, f"bring it within the limit of {MAX_CATEGORIES:,} categories")
-    if not marked and count > _few(episode):
+    if not marked and count > _few(sheet, episode):
         raise _identifier(name, count, "mark it as categorical")
     return Feature(name, *values.labels(sheet, name))
 
 
-def _is_answer_with_gaps(sheet: Sheet, name: str, layout: Layout, numbers: Array) -> bool:
-    """True, false and blank are three categories, as yes, no and blank are."""
-    if layout.missing != "refuse" or sheet.frame[name].dtype.kind in "iuf" or not np.isnan(numbers).any():
-        return False
-    return {word.lower() for word in values.texts(sheet, name).names} <= {"true", "false", ""}
+class _Cells(NamedTuple):
+    """What a column holds. Distinct `numbers` and `words` are listed only as far as they can matter."""
+
+    n_numbers: int
+    n_words: int
+    numbers: list[float]
+    words: list[str]
+    has_gaps: bool
+    are_answers: bool  # true or false, where gaps are not to be filled
 
 
-def _is_numeric(sheet: Sheet, name: str, numbers: Array, other: Array) -> bool:
+def _cells(sheet: Sheet, name: str, layout: Layout, numbers: Array, other: Array) -> _Cells:
+    column, known, most = sheet.frame[name], ~np.isnan(numbers), 2 * MAX_CATEGORIES + 1
+    if column.dtype.kind in "iuf":
+        shown, are_answers = numbers[:most][known[:most]], not known.any()
+    else:
+        shown = numbers[known] if other.any() else numbers[known][:most]
+        are_answers = bool(np.isin(shown, (0, 1)).all()) and not other.any()
+        are_answers = are_answers and {word.lower() for word in values.texts(sheet, name).names} <= {
+            "true",
+            "false",
+            "",
+        }
+    words = list(map(str, column[other].unique()[:MAX_CATEGORIES])) if other.any() else []
+    distinct = np.unique(shown)[: most if other.any() else _LIKELY_CATEGORIES].tolist()
+    return _Cells(
+        known.sum(), other.sum(), distinct, words, not known.all(), are_answers and layout.missing == "refuse"
+    )
+
+
+def _is_numeric(each: Sequence[_Cells]) -> bool:
     """Most of its cells are numbers, or most of its many distinct values are, as in a test that is often "not done"."""
-    if not other.any() or other.sum() <= (known := ~np.isnan(numbers)).sum():
-        return True
-    return len(np.unique(numbers[known])) > max(5, 2 * int(sheet.frame[name][other].nunique()))
+    n_numbers, n_words, numbers, words, has_gaps, are_answers = zip(*each, strict=True)
+    if all(are_answers) and any(has_gaps) and any(n_numbers):
+        return False  # true, false and blank are three categories, as yes, no and blank are
+    return bool(sum(n_words) <= sum(n_numbers) or len(union(numbers)) > max(5, 2 * len(union(words))))
 
 
 def check_not_an_id(sheet: Sheet, feature: Feature, episode: Array) -> None:
-    name, numbers = feature.column, feature.values
-    if ID_NAME.search(name) and (count := len(np.unique(numbers))) > _few(episode):
+    name, numbers, few = feature.column, feature.values, _few(sheet, episode)
+    if ID_NAME.search(name) and (count := values.distinct(sheet, name)) > few:
         raise _identifier(name, count, "name it in keep (--keep)")
     if (numbers[:100] % 1 == 0).all():
         each = np.zeros(episode.max() + 1)
         each[episode] = numbers
-        if len(np.unique(each)) == len(each) > _few(episode) and (each[episode] == numbers).all():
+        if len(np.unique(each)) == len(each) > few and (each[episode] == numbers).all():
             sheet.notes.append(
                 f"Column {name!r} has a different whole number for each episode. If it is an identifier, leave it "
                 f"out with {_IGNORE}."
             )
 
 
-def _few(episode: Array) -> float:
+def _few(sheet: Sheet, episode: Array) -> float:
     """A column with about a value for each episode, or more, tells episodes apart instead of describing them."""
-    return float(np.clip(0.9 * (episode.max() + 1), 20, _LIKELY_CATEGORIES))
+    count = sheet.choices(("episodes",), partial(total, 2 * _LIKELY_CATEGORIES), lambda: int(episode.max()) + 1)
+    return float(np.clip(0.9 * count, 20, _LIKELY_CATEGORIES))
 
 
 def _identifier(name: str, count: int, otherwise: str) -> Problem:
@@ -131,38 +200,47 @@ def _identifier(name: str, count: int, otherwise: str) -> Problem:
     return Problem(cause, f"Leave it out with {_IGNORE}, or {otherwise}", ignore=[name])
 
 
-def encode(features: Sequence[Feature], rows: Array) -> Array:
-    """The chosen rows as a matrix: float32, unless a column needs more."""
-    width = sum(len(feature.names) for feature in features)
+def precision(features: Sequence[Feature], choices: Choices) -> type:
+    """float32, unless a column needs more."""
+
+    def is_large() -> bool:
+        numeric = (feature.values for feature in features if feature.levels is None)
+        return any(np.fmax.reduce(each) > 2**24 or np.fmin.reduce(each) < -(2**24) for each in numeric)
+
+    return np.float64 if choices(("large", features[0].column), any, is_large) else np.float32
+
+
+def encode(features: Sequence[Feature], rows: Array, kind: type) -> Array:
+    """The chosen rows as a matrix."""
+    width = sum(feature.width for feature in features)
     if width > MAX_FEATURES or width * len(rows) > MAX_VALUES:
-        widest = max(features, key=lambda feature: len(feature.names))
+        widest = max(features, key=lambda feature: feature.width)
         raise ValueError(
             f"{len(rows):,} rows by {width:,} encoded columns is above the limit of {MAX_FEATURES:,} columns or "
             f"{MAX_VALUES:,} values; the widest is {widest.column!r}"
         )
-    numeric = (feature.values for feature in features if feature.levels is None)
-    precise = any(np.fmax.reduce(each) > 2**24 or np.fmin.reduce(each) < -(2**24) for each in numeric)
-    matrix = np.empty((len(rows), width), np.float64 if precise else np.float32)
+    matrix: Array = np.empty((len(rows), width), kind)
     # Blocks of the sheet stay in the cache, so shuffled rows cost one jump each, and not one for each column.
     whole_row = f"V{width * matrix.itemsize}"
     target = np.full(len(features[0].values), -1)
     target[rows] = np.arange(len(rows))
     for start in range(0, len(target), _BLOCK):
         chosen = start + np.flatnonzero(target[start : start + _BLOCK] >= 0)
-        block = np.ascontiguousarray(_block(features, chosen, width).T, matrix.dtype)
+        block = np.ascontiguousarray(_block(features, chosen, width, kind).T)
         matrix.view(whole_row).put(target[chosen], block.view(whole_row))
     return matrix
 
 
-def _block(features: Sequence[Feature], rows: Array, width: int) -> Array:
-    block, start = np.zeros((width, len(rows))), 0
+def _block(features: Sequence[Feature], rows: Array, width: int, kind: type) -> Array:
+    block: Array = np.zeros((width, len(rows)), kind)
+    start = 0
     for feature in features:
         chosen = feature.values.take(rows)
         if feature.levels is None:
             block[start] = chosen
         else:
             block[start : start + len(feature.levels)] = chosen == np.arange(len(feature.levels))[:, None]
-        start += len(feature.names)
+        start += feature.width
         if feature.missing is not None:
             block[start - 1] = feature.missing[rows]
     return block

@@ -9,6 +9,10 @@ from proxrl_envs.formats.tables.rewards import lack_payment
 from proxrl_envs.formats.tables.sheet import Sheet
 
 OFFER = "The drop_incomplete option leaves such episodes out, which is biased unless they are like the others"
+ALERT = (
+    "{#} of the {#} episodes lack an action, a reward or their outcome, and were left out. The values are biased "
+    "unless those are like the others."
+)
 
 
 def incomplete(sheet: Sheet, roles: dict[str, str], column: dict[str, str], rows: Array, offsets: Array) -> Array:

@@ -73,4 +73,6 @@ def find(wanted: str, names: Sequence[str], purpose: str) -> str:
         if close and (purpose != "action" or key == "action"):  # a second --action would add a column
             mend = {purpose: find(close[0], names, purpose)}
     listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-    raise Problem(f"{cause}.{hint}".removesuffix("."), f"The columns are {listed}", **mend)
+    problem = Problem(f"{cause}.{hint}".removesuffix("."), f"The columns are {listed}", **mend)
+    problem.is_final = purpose != "ignored"  # which only some files of a log need have
+    raise problem

@@ -73,10 +73,10 @@ def finished(
         name = feature.column
         view, needed = (views.private, is_step) if name in private else (views.public, everywhere)
         if roles[name] == WITHHELD:
-            view += [] if name in private else [blanked(feature, layout, needed)]
+            view += [] if name in private else [blanked(sheet, feature, layout, needed)]
             continue
         with problems.gathered():
-            if feature.levels is None and not layout.keeps(name):
+            if feature.levels is None and not (sheet.choices.settled or layout.keeps(name)):
                 check_not_an_id(sheet, feature, episodes.codes)
             view.append(fill_gaps(sheet, feature, layout, needed, episodes.order, episodes.codes))
     carried = [repr(f.column) for f in views.public if f.missing is not None and roles[f.column] == "observation"]

@@ -1,13 +1,14 @@
 """Putting rows in order, by episode and then by step number or time."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
-from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables import seams, values
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.sheet import Sheet
 from proxrl_envs.formats.tables.times import Times, read_times
@@ -18,14 +19,18 @@ _TIMESTAMP = 10_000_000  # a larger number is a time, such as 20240131 or Unix s
 _FARTHEST_ZONE = 14 * HOUR  # from UTC
 
 
-def ordered_rows(sheet: Sheet, name: str, episode: Array, layout: Layout) -> Array:
+def ordered_rows(sheet: Sheet, name: str, episode: Array, names: Sequence[str], layout: Layout) -> Array:
     """The positions of the rows, in order. Duplicated steps and gaps are refused."""
     (readings, doubts), counted = _readings(sheet, name, layout)
     orders = [_sorted_by(episode, reading) for reading in readings]
     if len(orders) > 1 and (differs := readings[0][orders[0]] != readings[0][orders[1]]).any():
         problem = "{} could have the day or the month first, which changes the order of steps; set the day_first option"
         sheet.refuse(name, np.isin(np.arange(len(episode)), orders[0][differs][:1]), problem)
+    if sheet.choices.settled:
+        return orders[0]
     order, steps = orders[0], readings[0][orders[0]]
+    if counted:
+        seams.check_whole(sheet.choices, episode, names, order, steps)
     within = np.flatnonzero(np.diff(episode[order]) == 0)
     strides = steps[within + 1] - steps[within]
 
@@ -44,9 +49,12 @@ def ordered_rows(sheet: Sheet, name: str, episode: Array, layout: Layout) -> Arr
             raise ValueError(complaint(unsure, problem) + ". Write each time with its offset, such as +05:30")
     if (strides == 0).any():
         raise ValueError(complaint(strides == 0, "step {0} is a duplicate: row {2} has it too, in the same episode"))
-    if len(strides) and (gaps := strides > 1.5 * strides.min()).any():
+    stride = strides.min() if len(strides) else np.inf
+    if counted and sheet.choices(("steps of one",), any, lambda: stride == 1):
+        stride = min(stride, 1)
+    if (gaps := strides > 1.5 * stride).any():
         gap = complaint(gaps, "there is a gap in the episode's steps: {0} follows {1}, of row {2}")
-        regular = counted and (strides.min() == 1 or gaps.mean() < 0.5)
+        regular = counted and (stride == 1 or gaps.mean() < 0.5)
         if regular and not layout.irregular_steps:
             raise ValueError(f"{gap}. If steps are meant to be uneven, set the irregular_steps option")
         sheet.notes.append(f"Steps are unevenly spaced, and only their order is used. For one, {gap}.")
@@ -88,6 +96,9 @@ def _end_in_years(steps: Array) -> bool:
 
 def _sorted_by(episode: Array, reading: Array) -> Array:
     """One sort of a joint key is several times as fast as `np.lexsort`."""
+    stays = episode[1:] == episode[:-1]
+    if np.where(stays, reading[1:] > reading[:-1], episode[1:] > episode[:-1]).all():
+        return np.arange(len(episode))
     ranks = _ranks(reading, 2**62 // (int(episode.max()) + 1))
     key, bits = episode.astype(np.int64) * (ranks.max() + 1) + ranks, len(episode).bit_length()
     if key.max() >> (63 - bits):

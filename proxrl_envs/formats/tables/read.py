@@ -1,6 +1,6 @@
 """A table into a `Log`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,15 @@ from proxrl_envs.data.log import Labels, Log
 from proxrl_envs.data.steps import Steps, offsets_of
 from proxrl_envs.formats.tables import incomplete, observations, wide
 from proxrl_envs.formats.tables.actions import Actions, read_actions
+from proxrl_envs.formats.tables.choices import Choices
+from proxrl_envs.formats.tables.columns import aligned
 from proxrl_envs.formats.tables.episodes import Episodes, read_episodes
-from proxrl_envs.formats.tables.features import Feature, encode
+from proxrl_envs.formats.tables.excerpts import agreed_leaks
+from proxrl_envs.formats.tables.features import Feature, encode, precision
 from proxrl_envs.formats.tables.layout import UNSEEN, Layout, is_default
-from proxrl_envs.formats.tables.leaks import find_leaks
 from proxrl_envs.formats.tables.names import find, matching, separated, split_prefix
 from proxrl_envs.formats.tables.observations import WITHHELD, Views
-from proxrl_envs.formats.tables.refusals import Blank, Problem, Problems
+from proxrl_envs.formats.tables.refusals import Blank, NoRows, Problem, Problems
 from proxrl_envs.formats.tables.rewards import Rewards, check_cells, read_rewards
 from proxrl_envs.formats.tables.rows import (
     FINAL,
@@ -38,15 +40,27 @@ from proxrl_envs.formats.tables.table import Table
 _MOST_RESHAPED = 10  # ends the rereading, should two remedies undo each other
 
 
-def read_table(source: Any, layout: Layout, policies: Sequence[str] = ()) -> Table:
-    """`policies` names the columns that describe target policies, which are never observations."""
-    problems = Problems()
+def read_table(
+    source: Any,
+    layout: Layout,
+    policies: Sequence[str] = (),
+    choices: Choices | None = None,
+    partition: Mapping[str, str] | None = None,
+) -> Table:
+    """`policies` names the columns that describe target policies, which are never observations.
+
+    One file of many has the `choices` that they share, and the `partition` of `aligned`.
+    """
+    problems, choices = Problems(), choices or Choices()
     with problems.gathered():
-        sheet = open_sheet(source, layout, policies)
+        sheet = aligned(replace(open_sheet(source, layout, policies), choices=choices), layout, partition or {})
         if table := _read(sheet, layout, policies, problems):
             return table
         problems = _once_reshaped(sheet, layout, policies, problems)
-    raise problems.refusal("the DataFrame" if hasattr(source, "columns") else str(source), vars(layout))
+    refusal = problems.refusal("the DataFrame" if hasattr(source, "columns") else str(source), vars(layout))
+    refusal.is_empty = any(isinstance(problem, NoRows) for problem in problems.found)
+    refusal.is_final = not choices.made or any(problem.is_final for problem in problems.found)
+    raise refusal
 
 
 def _once_reshaped(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Problems:
@@ -55,10 +69,15 @@ def _once_reshaped(sheet: Sheet, layout: Layout, policies: Sequence[str], proble
     while (shape := problems.of_shape()).found and (changed := replace(layout, **shape.mended(vars(layout)))) != layout:
         mended.found += shape.found
         layout, problems = changed, Problems()
-        _read(sheet, layout, policies, problems)
+        _read(_aside(sheet), layout, policies, problems)
         if len(mended.found) > _MOST_RESHAPED:
             break
     return Problems(mended.found + problems.found)
+
+
+def _aside(sheet: Sheet) -> Sheet:
+    """For a trial, which leaves no evidence for the other files."""
+    return replace(sheet, choices=Choices(sheet.choices.agreed))
 
 
 def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Table | None:
@@ -91,11 +110,11 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     prior, rows, final, offsets = _places(episodes, kind)
     if layout.drop_incomplete and is_ordered:
         lost = incomplete.incomplete(sheet, roles, column, rows, offsets)
-        if 0 < lost.mean() < 1:
-            alerts.append(
-                f"{lost.sum():,} of the {len(lost):,} episodes lack an action, a reward or their outcome, and were "
-                "left out. The values are biased unless those are like the others."
-            )
+        are_all_lost = sheet.choices(("all incomplete",), all, lost.all)
+        sheet.choices.count(alerts, incomplete.ALERT, 0 if are_all_lost else lost.sum(), len(lost))
+        if lost.any() and not are_all_lost:
+            if lost.all():
+                raise NoRows("every episode is incomplete")
             sheet, episodes, kind = incomplete.without(lost, sheet, episodes, kind)
             prior, rows, final, offsets = _places(episodes, kind)
 
@@ -122,16 +141,16 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     if actions and rewards:
         arrays |= {"actions": actions.codes[rows], "rewards": rewards.cells[rows]}
         cells = {feature.column: feature.values for feature in features}
-        leaks = find_leaks(cells, rows, offsets, arrays["actions"], arrays["rewards"])
+        leaks = agreed_leaks(sheet.choices, cells, rows, offsets, arrays["actions"], arrays["rewards"])
         roles = observations.without_leaks(roles, leaks, layout, alerts)
     views = observations.finished(sheet, features, roles, private, layout, kind == STEP, episodes, problems)
     if problems.found or not (actions and rewards):
-        if is_ordered and 0 < incomplete.incomplete(sheet, roles, column, rows, offsets).mean() < 1:
+        if is_ordered and _can_drop(sheet, roles, column, rows, offsets):
             problems.offer(Blank, incomplete.OFFER, drop_incomplete=True)
         problems.forbid("ignore", claims)  # a column cannot be ignored while it is named for a role
         return None
 
-    arrays |= _prior_step(sheet, column, actions, rewards, prior) | _encoded(views, prior, rows, final)
+    arrays |= _prior_step(sheet, column, actions, rewards, prior) | _encoded(sheet.choices, views, prior, rows, final)
     if actions.features:
         arrays["action_features"] = np.column_stack(list(actions.features.values()))
     # A withheld column is constant. As context it says nothing, and is never counted as a proxy.
@@ -139,10 +158,16 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     context = tuple(i for i, name in enumerate(owners) if roles[name] in ("context", WITHHELD))
     steps = Steps(offsets, n_actions=len(actions.names), context=context, **arrays)
     names = [[name for feature in view for name in feature.names] for view in views]
-    labels = Labels(*map(tuple, (*names, actions.names, episodes.names, actions.features, cluster_names)))
+    ids = episodes.names if sheet.choices.named else ()
+    labels = Labels(*map(tuple, (*names, actions.names, ids, actions.features, cluster_names)))
     withheld = {owners.index(f.column): f for f in features if roles[f.column] == WITHHELD and f.column not in private}
     described = _described(roles, column, features)
     return Table(Log(steps, labels), described, sheet, rows, actions.parts, layout.action_bins, alerts, withheld)
+
+
+def _can_drop(sheet: Sheet, roles: dict[str, str], column: dict[str, str], rows: Array, offsets: Array) -> bool:
+    lost = incomplete.incomplete(_aside(sheet), roles, column, rows, offsets)
+    return bool(lost.any() and not (lost.all() and sheet.choices.share is None))
 
 
 def _places(episodes: Episodes, kind: Array) -> tuple[Array, Array, Array, Array]:
@@ -200,17 +225,18 @@ def _prior_step(
     return arrays
 
 
-def _encoded(views: Views, prior: Array, rows: Array, final: Array) -> dict[str, Array]:
+def _encoded(choices: Choices, views: Views, prior: Array, rows: Array, final: Array) -> dict[str, Array]:
     public, private = views
     if not public:
         raise ValueError("no column is left as an observation")
     places = {"observations": rows, "prior_observations": prior, "final_observations": final}
-    arrays = {name: encode(public, at) for name, at in places.items() if len(at)}
+    kind = precision(public, choices)
+    arrays = {name: encode(public, at, kind) for name, at in places.items() if len(at)}
     if private:
-        arrays["private"] = encode(private, rows)
+        arrays["private"] = encode(private, rows, kind := precision(private, choices))
         gaps = (np.isnan(f.values[final]) if f.levels is None else f.values[final] < 0 for f in private)
-        if len(final) and not any(gap.any() for gap in gaps):
-            arrays["final_private"] = encode(private, final)
+        if len(final) and not choices(("final gaps",), any, lambda: any(gap.any() for gap in gaps)):
+            arrays["final_private"] = encode(private, final, kind)
     return arrays
 
 

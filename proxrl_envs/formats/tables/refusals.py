@@ -14,6 +14,8 @@ _SHAPING = {"wide", "episode", "step", "action", "reward", "outcome", "irregular
 class Problem(ValueError):
     """One thing wrong. `advice` is said once for all that share it, and `mend` holds options of `Layout`."""
 
+    is_final = False  # as of a `RefusedTable`
+
     def __init__(self, cause: str, advice: str = "", **mend: Any) -> None:
         super().__init__(f"{cause}. {advice}" if advice else cause)
         self.cause, self.advice, self.mend = cause, advice, mend
@@ -23,12 +25,20 @@ class Blank(Problem):
     """A step has no action or reward, or an episode no outcome."""
 
 
+class NoRows(Problem):
+    """Nothing is there to read, which one file among many may well be."""
+
+
 class RefusedTable(ValueError):
     """
     Attributes:
         mend: Options to add, which answer some or all of the problems.
         command_line: The message, with those options as flags.
+        is_empty: The table has no rows.
+        is_final: No other file of the same log could make it readable.
     """
+
+    is_empty = is_final = False
 
     def __init__(self, message: str, command_line: str = "", mend: Mapping[str, Any] | None = None) -> None:
         super().__init__(message)

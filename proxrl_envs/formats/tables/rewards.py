@@ -1,11 +1,13 @@
 """A table's rewards: one for each step, or an outcome for each episode."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.choices import Key
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.refusals import Blank, Problem
 from proxrl_envs.formats.tables.sheet import Sheet
@@ -49,22 +51,31 @@ def lack_payment(sheet: Sheet, column: dict[str, str], rows: Array, offsets: Arr
     lost = np.zeros(len(offsets) - 1, bool)
     for role in column.keys() & {"reward", "outcome"}:
         absent = ~values.is_filled(sheet, column[role])[rows]
-        if role == "outcome" or _is_blank_until_the_end(absent, offsets):
-            lost |= _never_scored(np.logical_and.reduceat(absent, offsets[:-1]), offsets)
+        key = ("before any is dropped", column[role])
+        if role == "outcome" or _is_blank_until_the_end(sheet, key, absent, offsets):
+            lost |= _never_scored(sheet, key, np.logical_and.reduceat(absent, offsets[:-1]), offsets)
         else:
             lost |= np.logical_or.reduceat(absent, offsets[:-1])
     return lost
 
 
-def _is_blank_until_the_end(absent: Array, offsets: Array) -> bool:
-    given = np.count_nonzero(~absent)
-    return bool(given == np.count_nonzero(~absent[offsets[1:] - 1]) > 1 and (np.diff(offsets) > 1).any())
+def _is_blank_until_the_end(sheet: Sheet, key: Key, absent: Array, offsets: Array) -> bool:
+    def counts() -> tuple[int, int, int]:
+        return (~absent).sum(), (~absent[offsets[1:] - 1]).sum(), len(absent) - len(offsets) + 1
+
+    return sheet.choices(("blank until the end", *key), _only_at_ends, counts)
 
 
-def _never_scored(unknown: Array, offsets: Array) -> Array:
+def _only_at_ends(each: Sequence[tuple[int, int, int]]) -> bool:
+    given, at_ends, other_steps = np.sum(each, axis=0)
+    return bool(given == at_ends > 1 and other_steps)
+
+
+def _never_scored(sheet: Sheet, key: Key, unknown: Array, offsets: Array) -> Array:
     """Of the episodes with no outcome, those that cannot count as cut off before it."""
     lengths = np.diff(offsets)
-    return np.asarray(unknown & ((lengths == lengths.max()) | unknown.all()))
+    longest = sheet.choices(("longest", *key), np.max, lengths.max)
+    return np.asarray(unknown & ((lengths >= longest) | sheet.choices(("never scored", *key), all, unknown.all)))
 
 
 def _amounts(sheet: Sheet, name: str) -> Array:
@@ -83,16 +94,16 @@ def _amounts(sheet: Sheet, name: str) -> Array:
 def _of_steps(sheet: Sheet, name: str, layout: Layout, rows: Array, offsets: Array, alerts: list[str]) -> Rewards:
     cells = _amounts(sheet, name)
     paid, last = cells[rows], offsets[1:] - 1
-    if (absent := np.isnan(paid)).any():
-        if _is_blank_until_the_end(absent, offsets):
-            sheet.notes.append(f"Column {name!r} is blank until an episode's last step, and is read as its outcome.")
-            return _of_episodes(sheet, name, cells, rows, offsets)
+    if _is_blank_until_the_end(sheet, (name,), absent := np.isnan(paid), offsets):
+        sheet.notes.append(f"Column {name!r} is blank until an episode's last step, and is read as its outcome.")
+        return _of_episodes(sheet, name, cells, rows, offsets)
+    if absent.any():
         cause = sheet.take(rows, name).complaint(name, absent, "the reward is missing")
         low, high = np.fmin.reduceat(paid, offsets[:-1]), np.fmax.reduceat(paid, offsets[:-1])
         if (low == high).all() and layout.outcome is None:
             raise Problem(cause, "Each episode has one value, as an outcome does", outcome=name)
         raise Blank(cause + ". Write 0 where nothing was paid" * (len(paid) > len(last)))
-    if not layout.keeps(name) and _repeats(paid, offsets):
+    if not layout.keeps(name) and sheet.choices(("repeats", name), _repeats, lambda: _changes(paid, offsets)):
         alerts.append(
             f"Column {name!r} is the same on all the steps of each episode, and was summed over them. If it is the "
             f"episode's outcome, the values are too large: pay it once with outcome={name!r} (--outcome on the command "
@@ -101,11 +112,17 @@ def _of_steps(sheet: Sheet, name: str, layout: Layout, rows: Array, offsets: Arr
     return Rewards(cells)
 
 
-def _repeats(paid: Array, offsets: Array) -> bool:
-    """Whether the reward differs between episodes and never within one."""
+def _changes(paid: Array, offsets: Array) -> tuple[float, float, int, int]:
+    """The least and the greatest reward, its changes within episodes, and the episodes of several steps."""
     changes = paid[1:] != paid[:-1]
-    between = np.count_nonzero(changes[offsets[1:-1] - 1])
-    return bool(0 < between == np.count_nonzero(changes) and (np.diff(offsets) > 1).sum() >= _FEWEST_REPEATS)
+    within = np.count_nonzero(changes) - np.count_nonzero(changes[offsets[1:-1] - 1])
+    return paid.min(), paid.max(), int(within), (np.diff(offsets) > 1).sum()
+
+
+def _repeats(each: Sequence[tuple[float, float, int, int]]) -> bool:
+    """Whether the reward differs between episodes and never within one."""
+    low, high, within, several = np.transpose(each)
+    return bool(low.min() < high.max() and not within.any() and several.sum() >= _FEWEST_REPEATS)
 
 
 def _of_episodes(sheet: Sheet, name: str, cells: Array, rows: Array, offsets: Array) -> Rewards:
@@ -114,17 +131,18 @@ def _of_episodes(sheet: Sheet, name: str, cells: Array, rows: Array, offsets: Ar
     outcome = np.where(np.isnan(given[last]), np.fmax.reduceat(given, offsets[:-1]), given[last])
     differs = ~np.isnan(given) & (given != np.repeat(outcome, lengths))
     before_the_end = np.nan_to_num(np.delete(given, last))
-    if differs.any() and before_the_end.any():  # zeros until the last step stand for blanks
+    is_repeated = sheet.choices(("given early", name), any, before_the_end.any)
+    if differs.any() and is_repeated:  # or else zeros until the last step stand for blanks
         problem = "{} differs from the outcome on another step of this episode, which can have only one"
         advice = "If each step earns its own value, name the column as the reward instead"
         raise Problem(sheet.take(rows, name).complaint(name, differs, problem), advice)
     unknown = np.isnan(outcome)
-    if (lost := _never_scored(unknown, offsets)).any():
+    if (lost := _never_scored(sheet, (name,), unknown, offsets)).any():
         cause = sheet.take(rows[last], name).complaint(name, lost, "the outcome is missing from the whole episode")
         raise Blank(cause)
-    if unknown.any():
-        sheet.notes.append(f"{unknown.sum():,} episodes stop early with no {name!r}, and count as cut off.")
+    note = f"{{#}} episodes stop early with no {name!r}, and count as cut off."
+    sheet.choices.count(sheet.notes, note, unknown.sum())
     paid = np.full(len(cells), np.nan)
     paid[rows] = 0
     paid[rows[last]] = np.nan_to_num(outcome)
-    return Rewards(paid, unknown if unknown.any() else None)
+    return Rewards(paid, unknown if sheet.choices(("unfinished", name), any, unknown.any) else None)

@@ -12,6 +12,7 @@ from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.layout import ORDERING
 from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.numbers import to_number
+from proxrl_envs.formats.tables.refusals import NoRows
 from proxrl_envs.formats.tables.sheet import Sheet
 
 ROW_TYPES = ("prior", "step", "final")
@@ -34,9 +35,8 @@ def without_repeated_headers(sheet: Sheet, *names: str) -> Sheet:
         return sheet
     repeated = np.all([sheet.frame[name].astype(str).str.strip() == name for name in names], axis=0)
     if repeated.all():
-        raise ValueError("the table has no rows")
-    if repeated.any():
-        sheet.notes.append(f"{repeated.sum():,} rows repeat the header, and were skipped.")
+        raise NoRows("the table has no rows")
+    sheet.choices.count(sheet.notes, "{#} rows repeat the header, and were skipped.", repeated.sum())
     return sheet.take(np.flatnonzero(~repeated))
 
 
@@ -47,7 +47,7 @@ def apart_from_listed(sheet: Sheet, name: str | None) -> tuple[Sheet, Sheet]:
         codes, words = values.texts(sheet, name)
         listed = np.array([word.lower() == LISTED for word in words])[codes]
         if listed.all():
-            raise ValueError("the table lists actions, but has no steps")
+            raise NoRows("the table lists actions, but has no steps")
     return sheet.take(np.flatnonzero(~listed)) if listed.any() else sheet, sheet.take(np.flatnonzero(listed))
 
 
@@ -107,9 +107,12 @@ def row_types(sheet: Sheet, name: str | None, order: Array, episode: Array) -> A
     )[codes]
     if (kind < 0).any():
         sheet.refuse(name, kind < 0, "{} is not one of prior, step, final and action; mend it, or ignore the column")
+    if sheet.choices.settled:
+        return np.asarray(kind)
     begins = np.diff(episode[order], prepend=-1) != 0
     for each, edge, place in ((PRIOR, begins, "first"), (FINAL, np.roll(begins, -1), "last")):
-        expected = np.isin(np.arange(len(order)), order[edge])
+        expected = np.zeros(len(order), bool)
+        expected[order[edge]] = True
         if (kind == each).any() and (wrong := expected != (kind == each)).any():
             sheet.refuse(
                 name, wrong, f"if any row is {ROW_TYPES[each]}, each episode's {place} row must be, and no other"

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.formats.tables.choices import Choices
 from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout
 from proxrl_envs.formats.tables.names import folded
+from proxrl_envs.formats.tables.refusals import NoRows
 
 HEADER_SEARCH = 100  # rows that may stand above the header
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)*|\.\.\.1|row\.?names")  # or as pandas and R name an unnamed column
@@ -25,12 +27,14 @@ class Sheet:
         decimal: The decimal mark that the file as a whole shows, if it shows one.
         notes: Choices made in reading it, for the user to see.
         guarded: Whether a label that looks like a formula may have an apostrophe before it.
+        choices: Makes those that the other files of a log must share.
     """
 
     frame: Any
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     guarded: bool = False
+    choices: Choices = field(default_factory=Choices)
 
     @property
     def names(self) -> list[str]:
@@ -101,7 +105,7 @@ def tidy(frame: Any, header: Sequence[Any], layout: Layout, decimal: str | None,
     for name in sorted(kept, key=lambda name: kept[name].dtype.kind == "O"):  # numbers rule rows out fastest
         empty = empty[_blank(frame[name].iloc[empty])]
     if len(empty) == len(frame):
-        raise ValueError("the table has no rows")
+        raise NoRows("the table has no rows")
     return Sheet(frame.drop(index=frame.index[empty]) if len(empty) else frame, decimal, notes)
 
 

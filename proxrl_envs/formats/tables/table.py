@@ -42,7 +42,7 @@ class Table:
         """The observations of some steps, with the withheld column that starts at `place` put back."""
         feature, observations = self.withheld[place], self.log.steps.observations[steps].astype(float)
         cells = feature.values[self.rows[steps]]
-        own = encode([feature._replace(values=np.nan_to_num(cells))], np.arange(len(steps)))
+        own = encode([feature._replace(values=np.nan_to_num(cells))], np.arange(len(steps)), float)
         observations[:, place : place + own.shape[1]] = own
         return observations
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.choices import Disagreement
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 from proxrl_envs.formats.tables.spellings import Spelling, lacks_year, spelling_of
 from proxrl_envs.formats.tables.zones import HOUR, offsets
@@ -48,11 +50,22 @@ def read_times(sheet: Sheet, name: str, day_first: bool | None) -> Times:
     dated = any(group.spelling is None or "year" in group.spelling.spans for group in groups)
     if not dated:
         sheet.notes.append(f"Column {name!r} has times without dates, so no episode may cross midnight.")
-    attempts = [_instants(groups, words, each, dated) for each in _conventions(groups, day_first)]
+    tried = {each: _instants(groups, words, each, dated) for each in _conventions(groups, day_first)}
+    fitting = [each for each, (times, _) in tried.items() if (times != _NO_TIME).all()]
+    shown = sheet.choices(("day first",), _one_order, lambda: fitting[0] if len(tried) > len(fitting) == 1 else None)
+    attempts = [tried[shown]] if shown in fitting and len(tried) > 1 else list(tried.values())
     best, doubts = min(attempts, key=lambda attempt: (attempt[0] == _NO_TIME).sum())
     if (bad := (best == _NO_TIME)[codes]).any():
         sheet.refuse(name, bad, _problem(words[codes[np.argmax(bad)]], day_first))
     return Times([times[codes] for times, _ in attempts if (times != _NO_TIME).all()], doubts[codes])
+
+
+def _one_order(each: Sequence[bool | None]) -> bool | None:
+    """Whether the day comes first, from the files whose dates can be read in only one way."""
+    if True in each and False in each:
+        cause = "the dates in {0} have the day first, and those in {1} the month; write them in one way"
+        raise Disagreement(cause, each.index(True), each.index(False))
+    return next((one for one in each if one is not None), None)
 
 
 def _uniform_iso(column: Any) -> Array | None:

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.steps import MAX_MAGNITUDE
+from proxrl_envs.formats.tables.choices import Disagreement, literal, union
+from proxrl_envs.formats.tables.layout import MAX_CATEGORIES
 from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.numbers import decimal_marks, to_number
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
@@ -24,6 +27,7 @@ _TYPESET = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 _BARE = re.compile(r"[\w./:-]*", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)(?:[.,]0+)?")
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
+_PLAINLY = 20  # cells that show a file's column to be of numbers, or of words
 
 
 class Coded(NamedTuple):
@@ -77,7 +81,12 @@ def as_amounts(sheet: Sheet, name: str) -> Sheet:
     """One column: as numbers, true and false among them, unless it holds other text or codes."""
     sheet = sheet.coded(name)
     amounts, other = try_numbers(sheet, name)
-    if other.any() or any(isinstance(cell, str) and is_code(cell.strip()) for cell in factorised(sheet.frame[name])[1]):
+
+    def is_text() -> bool:
+        cells = factorised(sheet.frame[name])[1]
+        return bool(other.any()) or any(isinstance(cell, str) and is_code(cell.strip()) for cell in cells)
+
+    if sheet.choices(("text", name), any, is_text):
         return sheet
     frame = pd.DataFrame({name: check_numbers(sheet, name, amounts, other)}, sheet.frame.index)
     return replace(sheet, frame=frame, decimal=".")
@@ -133,7 +142,8 @@ def sorted_labels(words: Sequence[str], decimal: str | None) -> dict[str, str]:
 def labels(sheet: Sheet, name: str, extra: Sequence[object] = ()) -> Coded:
     """A column as codes into its sorted labels, among which are `extra`."""
     codes, words = texts(sheet, name)
-    label = sorted_labels([*words, *map(as_text, extra)], sheet.decimal)
+    known = sheet.choices(("labels", name), union, lambda: words)
+    label = sorted_labels([*known, *words, *map(as_text, extra)], sheet.decimal)
     if merged := next(((a, b) for a, b in label.items() if a != b and label_key(a) == label_key(b)), None):
         sheet.notes.append(
             f"In column {name!r}, labels that differ only in letter case, spacing or punctuation count as one: "
@@ -143,8 +153,37 @@ def labels(sheet: Sheet, name: str, extra: Sequence[object] = ()) -> Coded:
     return Coded(np.array([number[label[word]] if word else -1 for word in words])[codes], list(number))
 
 
-def identifiers(sheet: Sheet, name: str) -> Coded:
-    """As `labels`, for many values that must never be merged."""
+def distinct(sheet: Sheet, name: str) -> int:
+    """How many values a column has, in all the files of its log."""
+    own = factorised(sheet.frame[name])[1]
+    return max(
+        len(own), sheet.choices(("distinct", name), _count, lambda: set(map(as_text, own[: MAX_CATEGORIES + 2])))
+    )
+
+
+def _count(each: Sequence[set[str]]) -> int:
+    return len(union(each) - {""})
+
+
+def check_one_type(sheet: Sheet, name: str, remedy: str, counts: Callable[[], tuple[int, int]]) -> None:
+    """Numbers in one file and words in another are two codings. `counts` has the cells of each kind."""
+    if sheet.choices.share is not None:
+        sheet.choices(("type", name), partial(_check_one_type, name, remedy), counts)
+
+
+def _check_one_type(name: str, remedy: str, each: Sequence[tuple[int, int]]) -> None:
+    pure = [next((i for i, n in enumerate(each) if n[kind] == sum(n) >= _PLAINLY), -1) for kind in (0, 1)]
+    if -1 not in pure and not any(map(all, each)):
+        cause = f"column {literal(repr(name))} holds numbers in {{0}} and text in {{1}}"
+        raise Disagreement(f"{cause}. Write it in one way; or, if all are labels, {remedy}", *pure)
+
+
+def identifiers(sheet: Sheet, name: str, named: bool = True) -> Coded:
+    """As `labels`, for many values that must never be merged. Unless `named`, the names may be left out."""
+    column = sheet.frame[name]
+    if column.dtype.kind in "iu" and not column.hasnans and column.min() >= 0:  # which sort as their names do
+        codes, ids = pd.factorize(column.to_numpy(np.uint64), sort=True)
+        return Coded(codes, list(map(str, ids.tolist())) if named else [])
     codes, words = texts(sheet, name)
     joined = "".join(words)
     if "E+" in joined and (rounded := next(filter(_ROUNDED.fullmatch, words), None)):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
+from proxrl_envs.formats.tables.choices import union
 from proxrl_envs.formats.tables.episodes import PERSON
 from proxrl_envs.formats.tables.layout import LISTS, Layout, is_default
 from proxrl_envs.formats.tables.names import folded, matching, separated
@@ -84,6 +85,7 @@ def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
             columns[stem_of[name]] = cells.iloc[step * len(sheet.frame) + person].array
     episode = layout.episode if not is_default(layout.episode) else _id_column(sheet, layout, list(columns))
     if episode is None:
+        sheet.choices.named = sheet.choices.share is None  # rows' numbers restart in each file
         columns[episode := _unused("row", set(map(folded, columns)))] = sheet.frame.index[person]
     columns[counter := _unused("step", set(map(folded, columns)))] = step
 
@@ -105,8 +107,9 @@ def _unused(name: str, taken: set[str]) -> str:
 def _id_column(sheet: Sheet, layout: Layout, names: list[str]) -> str | None:
     given = {name for wanted in (layout.cluster or "", *layout.ignore) for name in matching(wanted, names)}
     ids = (name for name in names if name in sheet.frame and name not in given)
-    alike = (name for name in ids if folded(name) == "episode" or PERSON.fullmatch(folded(name)))
-    return next((name for name in alike if sheet.frame[name].is_unique), None)
+    alike = [name for name in ids if folded(name) == "episode" or PERSON.fullmatch(folded(name))]
+    repeated = sheet.choices(("repeated ids",), union, lambda: [n for n in alike if not sheet.frame[n].is_unique])
+    return next((name for name in alike if name not in repeated), None)
 
 
 def _action_stems(layout: Layout, series: dict[str, Series], names: list[str]) -> list[str]:
@@ -170,7 +173,7 @@ def _attended(sheet: Sheet, actions: list[Series]) -> Array:
 def _stacked(sheet: Sheet, series: Series, steps: list[int], is_reward: bool) -> Any:
     """One variable's columns end to end, with a stand-in for each step that has none."""
     first = next(iter(series.values()))
-    is_text = values.try_numbers(sheet, first)[1].any()
+    is_text = sheet.choices(("wide text", first), any, lambda: values.try_numbers(sheet, first)[1].any())
     parts = [nothing := pd.Series(None if is_text else 0, sheet.frame.index)]
     for number in steps:
         parts.append(sheet.frame[series[number]] if number in series else nothing if is_reward else parts[-1])

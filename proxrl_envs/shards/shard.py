@@ -1,0 +1,66 @@
+"""One file of a log in many."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from proxrl_envs.data.log import Log
+from proxrl_envs.formats import npz, stored
+from proxrl_envs.formats.tables.choices import Choices, Key
+from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.shards import files, forms
+
+if TYPE_CHECKING:
+    from proxrl_envs.formats.tables.table import Table
+
+
+class Reading(NamedTuple):
+    log: Log
+    table: "Table | None"
+
+
+@dataclass(frozen=True)
+class Shard:
+    """
+    Attributes:
+        partition: The value that its folders give to some columns.
+        checksum: Of the file as it was first seen.
+        agreed: The choices that the log's files share, once the first pass has found them.
+    """
+
+    path: Path
+    layout: Layout
+    partition: Mapping[str, str] = field(default_factory=dict)
+    policies: Sequence[str] = ()
+    checksum: int | None = None
+    agreed: Mapping[Key, Any] = field(default_factory=dict)
+
+    def settled(self, named: bool = False) -> Choices:
+        """For every reading after the first pass."""
+        return Choices(self.agreed, share=0, settled=True, named=named)
+
+    def named(self) -> Log:
+        """With the names of its episodes, which other readings spare themselves."""
+        return self.read(self.settled(named=True)).log
+
+    def read(self, choices: Choices | None = None) -> Reading:
+        try:
+            return self._read(choices or self.settled())
+        finally:  # afterwards, so that a change during the reading counts, and explains a failure
+            if self.checksum is not None and (not self.path.is_file() or files.checksum(self.path) != self.checksum):
+                change = "changed" if self.path.is_file() else "vanished"
+                raise ValueError(f"{self.path} has {change} since it was first read; start again with a new Shards")
+
+    def _read(self, choices: Choices) -> Reading:
+        if files.is_stored(self.path):
+            log, table = replace(npz.load(self.path), oracle=None), None
+            try:
+                log = stored.with_context(log, self.layout)
+            except ValueError as error:
+                raise ValueError(f"{self.path}: {error}") from error
+        else:
+            from proxrl_envs.formats.tables.read import read_table  # pandas loads only on use
+
+            log = (table := read_table(self.path, self.layout, self.policies, choices, self.partition)).log
+        return Reading(forms.conformed(log, choices, is_table=table is not None), table)

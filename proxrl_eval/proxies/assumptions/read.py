@@ -25,6 +25,8 @@ from proxrl_eval.proxies.reductions import Proxies
 
 _LEAST_SIZE = 0.03  # a partial correlation; a smaller one comes of any slight misfit
 _FAINT_STATE = 2.0  # how many times more plainly a hidden dimension may show in the action than in the action proxy
+_ROUNDING = 1e-8  # of a column's variance
+_CLEARLY_REAL = 1.5  # times the correlation that chance gives
 _MOST_LEADING = 3  # forecasts of the hidden state whose products are taken
 _AS_LIKELY = 0.8  # of the best column's share of the effect
 
@@ -68,7 +70,8 @@ def _curved(sample: Sample, blocks: dict[str, Array], leading: Array, categories
         usual = w - plain.values(plain["w"])
     else:
         usual = cell_means(w, cells)
-    usual = clipped(variables(usual[: 2 * _MOST_LEADING].T))
+    # Where the context explains nothing, what is left is rounding, which would hand W itself to the action proxy.
+    usual = clipped(variables(usual[usual.var(1) > _ROUNDING][: 2 * _MOST_LEADING].T))
     factors = np.vstack([leading, usual, *categories])
     blocks = blocks | {"z": np.vstack([blocks["z"], np.tanh(2 * leading), products(leading, factors)])}
     if cells is None:
@@ -87,6 +90,8 @@ def _strongest(moments: Moments, freedom: int, groups: Array) -> _Finding | None
     w, z, best = w @ left, z @ right.T, None
     chance = (np.sqrt(w.shape[1]) + np.sqrt(z.shape[1])) / np.sqrt(freedom)
     for hidden in range(1, min(w.shape[1] - 1, np.count_nonzero(strengths > chance)) + 1):
+        if hidden < min(w.shape[1] - 1, len(strengths)) and strengths[hidden] > _CLEARLY_REAL * chance:
+            continue  # the next direction is state too, and the action may show it far more plainly
         left, sizes, right = np.linalg.svd(moments.covariance(w[:, hidden:], a))
         error, action, spare = w[:, hidden:] @ left[:, 0], a @ right[0], z.shape[1] - hidden
         # The most that the action proxy may know of this error, were it a faint dimension of the state.

@@ -153,3 +153,11 @@ def test_the_registered_tasks_pass(name, size):
 def test_a_category_given_by_its_code_passes():
     data = collect(gym.make("ProxRL/NoisyObs-v0"), 5000, seed=0)
     assert found(Trajectories(data.observations[:, :3].argmax(2), data.actions, data.rewards)) == {}
+
+
+@pytest.mark.parametrize("instance", [1, 4, 7])
+def test_a_faint_second_dimension_with_no_context_is_not_taken_for_a_read_error(instance):
+    env = gym.make("ProxRL/RandomPOMDP-v0", instance=instance, n_observations=6, n_actions=4)
+    for seed in range(3):
+        data = collect(env, 10_000, seed)
+        assert not breaches(data, default_reduction(data).proxies(data))

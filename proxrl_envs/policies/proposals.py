@@ -13,19 +13,24 @@ class ProposedPolicy:
     """In each logged observation, the mean of the proposals there.
 
     Attributes:
+        counts: The steps with each observation.
         disagreement: How far the proposals lie from that mean; 0 when they depend on the observation alone.
     """
 
     observations: Array
     table: Array
+    counts: Array
     disagreement: float
     _never_draws = True
 
     @classmethod
-    def of(cls, steps: Steps, probabilities: Array) -> "ProposedPolicy":
-        codes, first = distinct_rows(steps.observations)
-        table = group_sums(codes, probabilities) / np.bincount(codes)[:, None]
-        return cls(steps.observations[first], table, float(np.abs(table[codes] - probabilities).sum(1).mean() / 2))
+    def of(cls, observations: Array, probabilities: Array, counts: Array | None = None) -> "ProposedPolicy":
+        """From rows that each stand for one step, or for `counts` of them."""
+        (codes, first), counts = distinct_rows(observations), np.ones(len(observations)) if counts is None else counts
+        totals = np.bincount(codes, counts)
+        table = group_sums(codes, probabilities * counts[:, None]) / totals[:, None]
+        distance = np.average(np.abs(table[codes] - probabilities).sum(1), weights=counts) / 2
+        return cls(observations[first], table, totals, float(distance))
 
     def __call__(self, observations: Array) -> Array:
         codes = _among(self.observations, observations)
@@ -38,11 +43,13 @@ def _among(known: Array, observations: Array) -> Array:
     return distinct_rows(np.concatenate([known, observations])).codes[len(known) :]
 
 
+def covers(observations: Array, others: Array) -> bool:
+    known = observations[distinct_rows(observations).first]
+    return bool((_among(known, others) < len(known)).all())
+
+
 def answerable(steps: Steps) -> Steps:
     """The log without its final observations, if any of them is one for which no step has a proposal."""
-    if steps.final_observations is None:
-        return steps
-    known = steps.observations[distinct_rows(steps.observations).first]
-    if (_among(known, steps.final_observations) < len(known)).all():
+    if steps.final_observations is None or covers(steps.observations, steps.final_observations):
         return steps
     return replace(steps, final_observations=None)

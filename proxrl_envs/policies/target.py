@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns, distinct_rows, one_hot
+from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies import draws
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm, takes_tuples
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads, never_draws
@@ -101,6 +102,7 @@ class Target:
     act: Callable[[History], ArrayLike]
     n_actions: int
     _watch: _Watch = field(default_factory=_Watch, kw_only=True, repr=False, compare=False)
+    _local: Callable[[Steps], Policy] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     @classmethod
     def of(cls, policy: Policy, n_actions: int) -> "Target":
@@ -110,7 +112,15 @@ class Target:
                 raise TypeError(f"a policy's `reads` must be a proxrl_envs.Reads, got {policy.reads!r}")
             return cls(policy.reads, policy.act, n_actions, _watch=_Watch(never_draws(policy)))
         function = as_function(policy)
-        return cls(Reads(), partial(_on_latest, function), n_actions, _watch=_Watch(never_draws(function)))
+        watch, local = (
+            _Watch(never_draws(function)),
+            getattr(function, "_within", None) if never_draws(function) else None,
+        )
+        return cls(Reads(), partial(_on_latest, function), n_actions, _watch=watch, _local=local)
+
+    def within(self, steps: Steps) -> "Target":
+        """For a piece of a log in many files, which brings its own proposals if the policy is a column of that log."""
+        return Target.of(self._local(steps), self.n_actions) if self._local else self
 
     @property
     def samples(self) -> bool:

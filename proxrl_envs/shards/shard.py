@@ -1,11 +1,12 @@
 """One file of a log in many."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from proxrl_envs.data.log import Log
+from proxrl_envs.data.steps import Steps
 from proxrl_envs.formats import npz, stored
 from proxrl_envs.formats.tables.choices import Choices, Key
 from proxrl_envs.formats.tables.layout import Layout
@@ -25,8 +26,10 @@ class Shard:
     """
     Attributes:
         partition: The value that its folders give to some columns.
+        policies: The columns that describe target policies.
         checksum: Of the file as it was first seen.
         agreed: The choices that the log's files share, once the first pass has found them.
+        finish: Makes the steps to use of those that were read.
     """
 
     path: Path
@@ -35,6 +38,7 @@ class Shard:
     policies: Sequence[str] = ()
     checksum: int | None = None
     agreed: Mapping[Key, Any] = field(default_factory=dict)
+    finish: Callable[["Shard", Reading], Steps] | None = None
 
     def settled(self, named: bool = False) -> Choices:
         """For every reading after the first pass."""
@@ -46,11 +50,14 @@ class Shard:
 
     def read(self, choices: Choices | None = None) -> Reading:
         try:
-            return self._read(choices or self.settled())
+            log, table = reading = self._read(choices or self.settled())
+            return Reading(replace(log, steps=self.finish(self, reading)), table) if self.finish else reading
         finally:  # afterwards, so that a change during the reading counts, and explains a failure
             if self.checksum is not None and (not self.path.is_file() or files.checksum(self.path) != self.checksum):
                 change = "changed" if self.path.is_file() else "vanished"
-                raise ValueError(f"{self.path} has {change} since it was first read; start again with a new Shards")
+                raise ValueError(
+                    f"{self.path} has {change} since it was first read; start again (in Python, with a new Shards)"
+                )
 
     def _read(self, choices: Choices) -> Reading:
         if files.is_stored(self.path):

@@ -13,6 +13,7 @@ from proxrl_envs.data.steps import joined
 from proxrl_envs.formats import stored
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.shards import files, workers
+from proxrl_envs.shards.notes import Remarks
 from proxrl_envs.shards.shard import Shard
 from proxrl_envs.shards.survey import Survey
 from proxrl_envs.trajectories import Trajectories
@@ -44,7 +45,9 @@ class Shards:
         found, given = files.find(source), Layout(**layout)
         self.paths, self._local_ids, self._progress = tuple(found), local_ids, progress
         if files.is_stored(self.paths[0]) and not stored.applies(given):
-            raise ValueError(f"{self.paths[0]} is not a table, so of the options only context and proxies apply")
+            raise ValueError(
+                f"{self.paths[0]} is not a table, so of the options about columns only context and proxies apply"
+            )
         self._shards: Sequence[Shard] = [Shard(path, given, partition) for path, partition in found.items()]
         self._last: tuple[tuple[float, int | None], Survey] | None = None
 
@@ -83,7 +86,16 @@ class Shards:
         """The first pass, which estimators with the same discount and horizon share."""
         if not self._last or self._last[0] != (gamma, horizon):
             survey = Survey.of(self._shards, gamma, horizon, self._local_ids, self._progress)
-            for note in () if self._last else (*survey.remarks.alerts, *survey.remarks.notes):
-                warnings.warn(note, stacklevel=caller_level())
-            self._shards, self._last = survey.shards, ((gamma, horizon), survey)
+            is_first, completed = self._last is None, self._completed(survey)
+            self._shards, self._last = survey.shards, ((gamma, horizon), completed)
+            if is_first:
+                self._show(survey.remarks)
         return self._last[1]
+
+    def _completed(self, survey: Survey) -> Survey:
+        """The command adds its policy columns here."""
+        return survey
+
+    def _show(self, remarks: Remarks) -> None:
+        for note in (*remarks.alerts, *remarks.notes):
+            warnings.warn(note, stacklevel=caller_level())

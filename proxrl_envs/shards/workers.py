@@ -1,8 +1,10 @@
 """Work on each file, wherever joblib is set to run it."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+from proxrl_envs._util.processes import end_with
 from proxrl_envs._util.progress import with_progress
 
 T = TypeVar("T")
@@ -11,7 +13,10 @@ T = TypeVar("T")
 def run(tasks: Iterable[Callable[[], T]], total: int, description: str, progress: bool) -> Iterator[T]:
     """The results in order, so that sums of them do not depend on the workers."""
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
+    is_set = "initializer" in getattr(get_active_backend()[0], "backend_kwargs", {})
+    watch = {} if is_set else {"initializer": end_with, "initargs": (os.getpid(),)}
     # A task carries all that it needs. Dask would keep an argument on one worker, and lose it if that one died.
-    results = Parallel(return_as="generator", batch_size=1)(delayed(task)() for task in tasks)
+    results = Parallel(return_as="generator", batch_size=1, **watch)(delayed(task)() for task in tasks)
     yield from with_progress(results, total, description, progress)

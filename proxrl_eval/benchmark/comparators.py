@@ -141,6 +141,6 @@ class StateOracle(Options):
         fitted = estimator.fit(by_state)
         return _Fitted(
             lambda policy: fitted.estimate(
-                ProposedPolicy.of(by_state.steps, _memoryless(policy, data, "StateOracle")(seen))
+                ProposedPolicy.of(by_state.steps.observations, _memoryless(policy, data, "StateOracle")(seen))
             )
         )

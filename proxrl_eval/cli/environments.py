@@ -1,13 +1,17 @@
 """`proxrl list`, `collect` and `audit`."""
 
 import math
+from functools import partial
 from pathlib import Path
 
 import click
 import gymnasium as gym
+import numpy as np
 
 import proxrl_envs
 import proxrl_eval
+from proxrl_envs._util import checks
+from proxrl_envs.shards.write import write_shards
 from proxrl_eval.cli import options
 from proxrl_eval.cli.output import json_option, print_json, print_table, say
 
@@ -40,28 +44,55 @@ def list_(as_json: bool) -> None:
 @click.argument("file", required=False)
 @click.option("--out", "-o", metavar="FILE", help="The same as FILE.")
 @click.option("--episodes", "-n", default=10_000, show_default=True, help="How many.")
+@click.option("--shards", type=click.IntRange(1), metavar="N", help="Share them among N files, in a new folder FILE.")
 @options.seed_option
 @options.set_option
 @json_option
 def collect(
-    env: str, file: str | None, out: str | None, episodes: int, seed: int, settings: tuple[str, ...], as_json: bool
+    env: str,
+    file: str | None,
+    out: str | None,
+    episodes: int,
+    shards: int | None,
+    seed: int,
+    settings: tuple[str, ...],
+    as_json: bool,
 ) -> None:
     """Log episodes of ENV under its logging policy, into a FILE: an .npz, or a CSV, TSV, Parquet or xlsx table.
+
+    With --shards, FILE is a folder. Its ending, .npz if it has none, is that of the files in it.
 
     \b
     Examples:
       proxrl collect Sepsis sepsis.npz
       proxrl collect NoisyObs log.npz --episodes 2000 --set noise=0.1 --set horizon=5
+      proxrl collect Sepsis sepsis.parquet --episodes 1000000 --shards 10
     """
     path = file or out
     if not path or (file and out):
         raise click.UsageError("name one file to write, as in: proxrl collect NoisyObs log.npz")
-    data = proxrl_envs.collect(options.make_env(env, settings), episodes, seed)
-    (data.save if Path(path).suffix.lower() in ("", ".npz") else data.to_table)(path)
-    mean = float(data.steps.returns().mean())
+    made, steps, earned = options.make_env(env, settings), list[int](), list[float]()
+
+    def logged(size: int, seed: int) -> proxrl_envs.Trajectories:
+        data = proxrl_envs.collect(made, size, seed)
+        steps.append(len(data.steps.actions))
+        earned.append(float(data.steps.returns().sum()))
+        return data
+
+    if shards is None:
+        data = logged(episodes, seed)
+        (data.save if Path(path).suffix.lower() in ("", ".npz") else data.to_table)(path)
+    elif shards > episodes:
+        raise click.UsageError(f"--episodes counts those of all files, so it must be at least --shards, {shards}")
+    else:
+        seeds = np.random.SeedSequence(checks.whole_number("seed", seed, 0)).generate_state(shards, np.uint64) >> 1
+        sizes = (episodes // shards + (i < episodes % shards) for i in range(shards))
+        write_shards(path, [partial(logged, *each) for each in zip(sizes, seeds.tolist(), strict=True)])
+    mean, where = sum(earned) / episodes, f"{shards:,} files in {path}" if shards else path
     if as_json:
-        return print_json({"file": path, "episodes": len(data), "steps": len(data.steps.actions), "mean_return": mean})
-    return say(f"Wrote {len(data):,} episodes to {path}. Their mean return is {mean:.4g}.")
+        written = {"file": path, "episodes": episodes, "steps": sum(steps), "mean_return": mean}
+        return print_json(written | ({"shards": shards} if shards else {}))
+    return say(f"Wrote {episodes:,} episodes to {where}. Their mean return is {mean:.4g}.")
 
 
 @click.command()

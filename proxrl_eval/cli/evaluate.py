@@ -11,18 +11,18 @@ import click
 
 from proxrl_envs import Reads
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.policies.proposals import ProposedPolicy
-from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
+from proxrl_envs.shards.files import find, is_stored
 from proxrl_eval import Estimate, MarginalProximalDR, NoProxy, Reduction, caveats
 from proxrl_eval.cli import options
+from proxrl_eval.cli.files import Files, PolicyColumns, are_many, check_streams, in_flags, workers
 from proxrl_eval.cli.findings import Findings
 from proxrl_eval.cli.output import json_option, print_json, say
-from proxrl_eval.cli.sources import Source
+from proxrl_eval.cli.sources import Source, check_stored
 from proxrl_eval.cli.subgroups import estimated, subgroups
 from proxrl_eval.cli.summary import show_summary
 from proxrl_eval.cli.table_options import table_options
-from proxrl_eval.estimators.base import estimate_with
+from proxrl_eval.estimators.base import Options, estimate_with
 from proxrl_eval.proxies.reductions import default_reduction
 from proxrl_eval.results.exposure import Shares
 from proxrl_eval.results.sensitivity import check_shares
@@ -42,7 +42,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 
 
 @click.command(cls=options.NoEmptyValues)
-@click.argument("file")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @click.option(
     "--policy-column",
     "columns",
@@ -87,9 +87,16 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 @click.option("--verbose", "-v", is_flag=True, help="Print every warning, the diagnostics and every column's role.")
 @json_option
 @click.option("--report", metavar="FILE", help="Write a self-contained HTML page with plots.")
+@click.option("--local-ids", is_flag=True, help="With many files: episode ids restart in each.")
+@click.option(
+    "--jobs", "-j", type=int, metavar="N", help="With many files: processes, or -1 for all cores. Default: 1."
+)
+@click.option("--dask", metavar="ADDRESS", help="With many files: read them on the Dask cluster of this scheduler.")
+@click.option("--in-memory", is_flag=True, help="With many files: load them all, for estimators that cannot stream.")
 @table_options
+@in_flags()
 def evaluate(
-    file: str,
+    files: tuple[str, ...],
     columns: tuple[str, ...],
     probabilities: tuple[str, ...],
     functions: tuple[str, ...],
@@ -108,6 +115,10 @@ def evaluate(
     verbose: bool,
     as_json: bool,
     report: str | None,
+    local_ids: bool,
+    jobs: int | None,
+    dask: str | None,
+    in_memory: bool,
     **layout: Any,
 ) -> None:
     """Estimate the value of policies from a log: a CSV, TSV, Parquet or xlsx FILE, an .npz, or a Minari dataset.
@@ -117,12 +128,15 @@ def evaluate(
     an end flag, or else is one row. Lists of columns take patterns, such as 'lab_*'. Give several policies to
     compare them.
 
+    Several files, a pattern or a folder are one log, which is streamed and need not fit in memory.
+
     \b
     Examples:
       proxrl evaluate visits.csv --policy-column proposed
       proxrl evaluate visits.xlsx --policy rules:cautious --context age,sex --ignore notes --report visits.html
       proxrl evaluate patients.csv --proxies ph --private oxygen --always treat --always wait
       proxrl evaluate visits.csv --policy-column proposed --context sex --by sex --cluster hospital
+      proxrl evaluate 'logs/*.parquet' --policy-column proposed --jobs 4
       proxrl evaluate trial.csv --wide --action dose --action-bins 0,50 --outcome died --lower-is-better --always 0
       proxrl evaluate icu.csv --action fluids,pressor --policy-column new_fluids,new_pressor --always fluids=1+pressor=0
     """
@@ -132,19 +146,33 @@ def evaluate(
         raise click.UsageError(
             "give a policy: --policy-column, --policy-probabilities, --policy, --d3rlpy-model or --always"
         )
-    if report and Path(report).resolve() in {Path(given).resolve() for given in (file, *models)}:
-        raise click.UsageError("--report would overwrite an input")
+    if jobs == 0 or (jobs and dask):
+        raise click.UsageError("--jobs takes a number of processes, or -1, and does not go with --dask")
     if unpooled and not hasattr(make_estimator(estimator), "stationary"):
         raise click.UsageError(
             f"--unpooled applies to estimators that pool steps, as the default does; not {estimator}"
         )
     asked = {name: value for name, value in layout.items() if value is not None}
-    source = Source.open(
-        file, Layout(**asked), [*columns, *(name for names in probabilities for name in names.split(","))]
-    )
-    groups = [] if by is None else subgroups(source, by)
-    with contextlib.redirect_stdout(sys.stderr):  # whatever a policy or a library prints is no part of the result
-        policies = source.policies(columns, probabilities, functions, models, always, frames)
+    wanted, is_many = PolicyColumns(columns, probabilities), are_many(files)
+    paths = list(find(files)) if is_many else [Path(files[0])]
+    if report and Path(report).resolve() in {Path(given).resolve() for given in (*paths, *models)}:
+        raise click.UsageError("--report would overwrite an input")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))  # what a policy prints is no part of the result
+        if is_many:
+            Options(gamma=gamma, horizon=horizon, seed=seed)  # a slip should not cost a pass over the files
+            if not in_memory:
+                check_streams(estimator, make_estimator(estimator))
+            if is_stored(paths[0]):
+                check_stored(paths[0], Layout(**asked), wanted)
+            stack.enter_context(workers(jobs, dask))
+            source = Source.of_files(
+                files, Files(files, wanted, in_memory, local_ids=local_ids, **asked), gamma, horizon
+            )
+        else:
+            source = Source.open(files[0], Layout(**asked), wanted)
+        groups = [] if by is None else subgroups(source, by)
+        policies = source.policies(functions, models, always, frames)
         windows = [Target.of(policy, source.data.n_actions).reads.window for policy in policies.values()]
         reads = Reads(max(filter(None, windows)) if all(windows) else None)
         if reduction is None and reads != Reads():
@@ -161,7 +189,7 @@ def evaluate(
             name: value for name, value in given.items() if value != getattr(MarginalProximalDR, name)
         }
         chosen, default = make_estimator(estimator, **settings), MarginalProximalDR(**settings)
-        fitted = chosen.fit(source.data.without_oracle())
+        fitted = chosen.fit(source.log)
         annotated = partial(_annotated, estimator, source)
         estimates = {name: annotated(estimate_with(fitted, policy), policy) for name, policy in policies.items()}
         if shares:
@@ -173,9 +201,9 @@ def evaluate(
         if default == chosen and first.reduction == NoProxy():
             ordinary = estimates
         elif reads.window:
-            plain = replace(default, reduction=NoProxy()).fit(source.data)
+            plain = replace(default, reduction=NoProxy()).fit(source.log)
             ordinary = {name: plain.estimate(policy) for name, policy in policies.items()}
-    findings = Findings(file, source, estimates, ordinary, groups, shares, lower_is_better)
+    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better)
     if not as_json:
         (Findings.show if verbose else show_summary)(findings)
     if report:
@@ -186,12 +214,12 @@ def evaluate(
         say(f"Wrote {report}")
 
 
-def _annotated(estimator: str, source: Source, estimate: Estimate, policy: Policy) -> Estimate:
+def _annotated(estimator: str, source: Source, estimate: Estimate, policy: Any) -> Estimate:
     """With what the command knows, and an estimator may have left out."""
     if source.clusters and estimate.clusters is None:
-        estimate = replace(estimate, clusters=source.data.clusters)
+        estimate = replace(estimate, clusters=source.cluster_codes)
     if estimate.estimator == Estimate.estimator:
         estimate = replace(estimate, estimator=estimator)
-    if not isinstance(policy, ProposedPolicy):
+    if not any(policy is each for _, each in source.proposed):
         return estimate
     return replace(estimate, warnings=estimate.warnings + caveats.INCONSISTENT_PROPOSALS.check(policy.disagreement))

@@ -64,12 +64,12 @@ def codes(*estimates: Estimate) -> str:
     return ", ".join(dict.fromkeys(warning.code for estimate in estimates for warning in estimate.warnings))
 
 
-def reading(file: str, source: Source) -> Iterator[Block]:
+def reading(source: Source) -> Iterator[Block]:
     """How the file was read."""
-    data, lengths = source.data, source.data.lengths
+    data, outline, (shortest, longest) = source.data, source.data.steps.outline, source.lengths
     rows = [
-        ["episodes", f"{len(data):,}, with {lengths.sum():,} steps"],
-        ["lengths", f"{lengths.min():,} to {lengths.max():,}, mean {lengths.mean():.3g}"],
+        ["episodes", f"{outline.n_episodes:,}, with {outline.n_steps:,} steps"],
+        ["lengths", f"{shortest:,} to {longest:,}, mean {outline.n_steps / outline.n_episodes:.3g}"],
         [
             "actions",
             ", ".join(f"{i} = {label}" for i, label in enumerate(data.labels.actions)) or f"0 to {data.n_actions - 1}",
@@ -77,7 +77,7 @@ def reading(file: str, source: Source) -> Iterator[Block]:
     ]
     if source.clusters:
         rows.insert(1, ["clusters", f"{source.clusters:,}"])
-    yield f"Read {file}", [], rows + [["note", note] for note in source.notes]
+    yield f"Read {source.name}", [], rows + [["note", note] for note in source.notes]
     by_role: dict[str, list[str]] = {}
     for name, role in source.roles.items():
         by_role.setdefault(role, []).append(name)
@@ -90,7 +90,6 @@ def reading(file: str, source: Source) -> Iterator[Block]:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    file: str
     source: Source
     estimates: dict[str, Estimate]
     ordinary: dict[str, Estimate]
@@ -218,7 +217,7 @@ class Findings:
 
     def show(self) -> None:
         self.show_verdict()
-        for block in reading(self.file, self.source):
+        for block in reading(self.source):
             print_table(*block)
         for name, estimate in self.estimates.items():
             warnings = [["warning", text] for text in self._warnings(name)] or [["warnings", "none"]]
@@ -229,7 +228,7 @@ class Findings:
         say(self.assumption)
 
     def save(self, path: str) -> None:
-        page = Page(f"Policy evaluation on {self.file}")
+        page = Page(f"Policy evaluation on {self.source.name}")
         for line in self.verdict.lines:
             page.add("p", line, "verdict")
         for alert in self.source.alerts:
@@ -240,7 +239,7 @@ class Findings:
             shares = self.shares or _PLOTTED_SHARES
             page.add("h2", f"Sensitivity of {self.verdict.contest}")
             page.picture(as_png(margin.sensitivity(**shares._asdict()).plot()), "The bound under hidden confounding")
-        for title, header, rows in (*self._comparisons(), *self.extras(), *reading(self.file, self.source)):
+        for title, header, rows in (*self._comparisons(), *self.extras(), *reading(self.source)):
             page.add("h2", title)
             page.table(header, rows)
         for name, estimate in self.estimates.items():
@@ -320,9 +319,9 @@ class Findings:
             }
         )
         log = {
-            "episodes": len(data),
-            "steps": int(data.lengths.sum()),
-            "lengths": [int(data.lengths.min()), data.steps.longest],
+            "episodes": data.steps.outline.n_episodes,
+            "steps": data.steps.outline.n_steps,
+            "lengths": self.source.lengths,
             "actions": data.labels.actions or list(range(data.n_actions)),
             "columns": self.source.roles,
             "encoding": data.labels.observations,

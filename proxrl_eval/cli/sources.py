@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,51 +14,88 @@ from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats import stored
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.refusals import RefusedTable
 from proxrl_envs.policies.proposals import ProposedPolicy, answerable
 from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.shards.files import is_stored
+from proxrl_envs.shards.survey import Survey
 from proxrl_eval._util.imports import import_object
+from proxrl_eval.cli.files import Files, PolicyColumns
+from proxrl_eval.cli.portable import Unreachable, portable
 
 if TYPE_CHECKING:
     from proxrl_envs.formats.tables.table import Table
 
 _PROBED = 1000  # steps on which a function is tried for whether it reads a withheld column
+_NO_FINALS = "The final observations were left out, for no policy column covers them."
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """
+    Attributes:
+        name: For the output.
+        data: The log; of one that streams, a sample, whose `steps.outline` is of the whole.
+        proposed: The policies that its columns give.
+        open_table: Gives the table; of many, one.
+    """
+
+    name: str
     data: Trajectories
     roles: dict[str, str]
     notes: list[str]
-    table: "Table | None" = None
+    alerts: Sequence[str] = ()
+    proposed: Sequence[tuple[str, Policy]] = ()
+    open_table: "Callable[[], Table | None] | None" = None
+    shards: Files | None = None
 
     @classmethod
-    def open(cls, file: str, layout: Layout, policy_columns: Sequence[str]) -> "Source":
+    def open(cls, file: str, layout: Layout, wanted: PolicyColumns) -> "Source":
         path = Path(file)
         if not path.exists() and (path.suffix or "-v" not in path.name):
             raise FileNotFoundError(f"there is no file {file}")
-        if path.is_file() and path.suffix.lower() != ".npz":
+        if path.is_file() and not is_stored(path):
             from proxrl_envs.formats.tables.read import read_table
 
-            try:
-                table = read_table(path, layout, policy_columns)
-            except RefusedTable as error:
-                raise ValueError(error.command_line) from error
-            steps = answerable(table.log.steps) if policy_columns else table.log.steps
-            if steps is not table.log.steps:
-                table.sheet.notes.append("The final observations were left out, for no policy column covers them.")
-            return cls(Trajectories.from_steps(steps, table.log.labels), table.roles, table.sheet.notes, table)
-        if not stored.applies(layout) or policy_columns:
-            raise ValueError(
-                f"{file} is not a table, so of the options about columns only --context and --proxies apply"
-            )
+            table = read_table(path, layout, wanted.columns)
+            steps, notes = answerable(table.log.steps) if wanted.names else table.log.steps, table.sheet.notes
+            notes += [_NO_FINALS] * (steps is not table.log.steps)
+            policies = [ProposedPolicy.of(steps.observations, each) for each in wanted(table)]
+            data, proposed = Trajectories.from_steps(steps, table.log.labels), zip(wanted.names, policies, strict=True)
+            return cls(file, data, table.roles, notes, table.alerts, list(proposed), lambda: table)
+        check_stored(file, layout, wanted)
         data = Trajectories.load(path) if path.is_file() else Trajectories.from_minari(file)
         data = Trajectories._of(stored.with_context(data._log, layout))
-        names = stored.observation_names(data._log)
-        roles = {name: "context" if i in data.context else "observation" for i, name in enumerate(names)}
-        if data.steps.private is not None:
-            roles |= {f"private:{name}": "private" for name in data.labels.private or ["view"]}
-        return cls(data, roles, [])
+        return cls(file, data, _stored_roles(data), [])
+
+    @classmethod
+    def of_files(cls, given: Sequence[str], files: Files, gamma: float, horizon: int | None) -> "Source":
+        survey, (roles, alerts, notes) = files._survey(gamma, horizon), files.remarks
+        count = f"{len(files.paths):,} file{'s' * (len(files.paths) > 1)}"
+        name = f"{given[0]} ({count})" if len(given) == 1 else f"{count}, {given[0]} to {given[-1]}"
+        data, streamed = (files.load(), None) if files.in_memory else (survey.sample, files)
+        if is_stored(files.paths[0]):
+            return cls(name, data, _stored_roles(data), [], shards=streamed)
+        proposed = []
+        if found := files.proposed:
+            notes = [*notes, *[_NO_FINALS] * found.lacks_finals, *found.notes]
+            proposed = list(zip(files.wanted.names, found.policies, strict=True))
+        # Every file knows all the actions. A large one also shows whether a function reads a withheld column.
+        shard = survey.shards[np.argmax(np.diff(survey.edges))]
+        return cls(name, data, roles, notes, alerts, proposed, lambda: shard.read().table, streamed)
+
+    @property
+    def log(self) -> Any:
+        """What an estimator is given."""
+        return self.data.without_oracle() if self.shards is None else self.shards
+
+    @property
+    def survey(self) -> Survey | None:
+        return None if self.shards is None else self.shards._surveyed
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        """Of the shortest episode and the longest."""
+        return int(np.argmax(self.data.steps.outline.endings.any(0))) + 1, self.data.steps.longest
 
     @property
     def observations(self) -> Sequence[str]:
@@ -65,34 +103,25 @@ class Source:
         return stored.observation_names(self.data._log)
 
     @property
-    def alerts(self) -> list[str]:
-        return self.table.alerts if self.table else []
+    def cluster_codes(self) -> Array | None:
+        return (self.survey or self.data.steps).clusters
 
-    @property
+    @cached_property
     def clusters(self) -> int | None:
         """How many there are."""
-        return None if self.data.clusters is None else len(np.unique(self.data.clusters))
+        return None if self.cluster_codes is None else len(np.unique(self.cluster_codes))
 
     def policies(
-        self,
-        columns: Sequence[str],
-        probabilities: Sequence[str],
-        functions: Sequence[str],
-        models: Sequence[str],
-        always: Sequence[str],
-        frames: int,
+        self, functions: Sequence[str], models: Sequence[str], always: Sequence[str], frames: int
     ) -> dict[str, Policy]:
-        named: list[tuple[str, Policy]] = []
-        if self.table:
-            tables = [(name, self.table.proposed_actions(name)) for name in columns]
-            tables += [(names, self.table.proposed_probabilities(names.split(","))) for names in probabilities]
-            named += [(name, ProposedPolicy.of(self.data.steps, table)) for name, table in tables]
+        is_needed = always or (functions and any(role.startswith("withheld") for role in self.roles.values()))
+        table, named = self.open_table() if self.open_table and is_needed else None, list(self.proposed)
         loaded = [(name, self._function(name)) for name in functions] + [(name, _model(name)) for name in models]
-        if frames == 1:
+        if frames == 1 and table:
             for name, policy in loaded:
-                self._check_reads_no_leak(name, policy)
+                _check_reads_no_leak(table, name, policy)
         named += [(name, policy if frames == 1 else FrameStackPolicy(policy, frames)) for name, policy in loaded]
-        named += map(self._always, always)
+        named += (self._always(word, table) for word in always)
         labels = self.data.labels.actions
         if models and labels and labels != tuple(map(str, range(len(labels)))):
             self.notes.append(
@@ -103,39 +132,53 @@ class Source:
             raise ValueError("the same policy is given twice")
         return dict(named)
 
-    def _check_reads_no_leak(self, name: str, policy: Policy) -> None:
-        """A function that reads a withheld column would find zeros there, and be valued as some other policy."""
-        if not (self.table and self.table.withheld and isinstance(policy, _Labelled)):
-            return
-        seen = self.data.steps.observations
-        steps = np.random.default_rng(0).choice(len(seen), min(len(seen), _PROBED), replace=False)
-        answers = policy(seen[steps])
-        if not np.array_equal(answers, policy(seen[steps])):  # it samples, so a difference would show nothing
-            return
-        for place, feature in self.table.withheld.items():
-            if not np.array_equal(answers, policy(self.table.with_leak(place, steps).astype(seen.dtype))):
-                raise ValueError(
-                    f"{name} reads column {feature.column!r}, which leaks: no policy would know it in time. Change the "
-                    f"policy; or, if it was known before the action, add: {shlex.join(['--keep', feature.column])}"
-                )
-
-    def _always(self, word: str) -> tuple[str, Policy]:
+    def _always(self, word: str, table: "Table | None") -> tuple[str, Policy]:
         from proxrl_envs.formats.tables import combinations, values
 
         numbers = [str(number) for number in range(self.data.n_actions)]
         labels = self.data.labels.actions or numbers
         words = [values.as_text(word)]
-        (action,) = self.table.action_numbers(words) if self.table else combinations.action_numbers(words, labels, None)
+        (action,) = table.action_numbers(words) if table else combinations.action_numbers(words, labels, None)
         # A stored log's actions are numbered, and its numbers serve unless they could be taken for labels.
-        if action < 0 and not self.table and word in numbers and not any(label.isdigit() for label in labels):
+        if action < 0 and not table and word in numbers and not any(label.isdigit() for label in labels):
             action = int(word)
         if action < 0:
             checks.one_of("--always", word, labels)
         return f"always {labels[action]}", lambda observations: np.full(len(observations), action)
 
     def _function(self, name: str) -> Policy:
-        policy = import_object(name)
+        policy = import_object(name) if self.shards is None else portable(name, import_object(name))
         return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
+
+
+def _check_reads_no_leak(table: "Table", name: str, policy: Policy) -> None:
+    """A function that reads a withheld column would find zeros there, and be valued as some other policy."""
+    if not (table.withheld and isinstance(policy, _Labelled)):
+        return
+    seen = table.log.steps.observations
+    steps = np.random.default_rng(0).choice(len(seen), min(len(seen), _PROBED), replace=False)
+    answers = policy(seen[steps])
+    if not np.array_equal(answers, policy(seen[steps])):  # it samples, so a difference would show nothing
+        return
+    for place, feature in table.withheld.items():
+        if not np.array_equal(answers, policy(table.with_leak(place, steps).astype(seen.dtype))):
+            raise ValueError(
+                f"{name} reads column {feature.column!r}, which leaks: no policy would know it in time. Change the "
+                f"policy; or, if it was known before the action, add: {shlex.join(['--keep', feature.column])}"
+            )
+
+
+def check_stored(file: object, layout: Layout, wanted: PolicyColumns) -> None:
+    if not stored.applies(layout) or wanted.names:
+        raise ValueError(f"{file} is not a table, so of the options about columns only --context and --proxies apply")
+
+
+def _stored_roles(data: Trajectories) -> dict[str, str]:
+    names = stored.observation_names(data._log)
+    roles = {name: "context" if i in data.context else "observation" for i, name in enumerate(names)}
+    if data.steps.private is not None:
+        roles |= {f"private:{name}": "private" for name in data.labels.private or ["view"]}
+    return roles
 
 
 @dataclass(frozen=True)
@@ -149,6 +192,8 @@ class _Labelled:
     def __call__(self, observations: Array) -> Array:
         try:
             output = np.asarray(self.function(observations))
+        except Unreachable:
+            raise
         except Exception as error:
             shape = observations.shape
             raise ValueError(f"{self.name} raised {error!r} on observations of shape {shape}") from error

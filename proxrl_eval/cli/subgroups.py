@@ -1,16 +1,18 @@
 """`--by`: the episodes that start with each value of a column, and the policies' values among them."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array, as_columns
+from proxrl_envs._util.arrays import Array, as_columns, distinct_rows
 from proxrl_envs.formats.tables.layout import MISSING
 from proxrl_envs.formats.tables.names import find, split_prefix
 from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.shards.survey import Piece
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.estimators.subgroups import Where
 from proxrl_eval.results.estimate import Estimate
@@ -34,8 +36,30 @@ class SubgroupRow:
 
 
 def subgroups(source: Source, wanted: str) -> list[SubgroupRow]:
-    steps, names = source.data.steps, source.observations
-    column, first = _column(source, wanted), steps.observations[steps.first]
+    steps, names, column = source.data.steps, source.observations, _column(source, wanted)
+    first, counts = steps.observations[steps.first], np.ones(steps.n_episodes, int)
+    tests = _tests(column, names, first, "at least " * (source.survey is not None))
+    if survey := source.survey:  # its sample has ruled out a column of many values, but may lack a rare one
+        own = [i for i, name in enumerate(names) if name in (column, column + MISSING) or name.startswith(f"{column}=")]
+        found = [each for file in survey.map(partial(_openings, own), np.zeros(0), "Counting") for each in file]
+        first, counts = map(np.concatenate, zip(*found, strict=True))
+        tests = _tests(column, names, first, "")
+    sizes = [int(counts[np.asarray(where(first))].sum()) for _, where in tests]
+    return [SubgroupRow(column, *test, size) for test, size in zip(tests, sizes, strict=True) if size]
+
+
+def _openings(columns: Sequence[int], pieces: Iterator[Piece]) -> list[tuple[Array, Array]]:
+    """For each piece, a first observation with each value of these columns, and how many episodes start so."""
+    found = []
+    for data, _ in pieces:
+        first = data.steps.observations[data.steps.first]
+        codes, places = distinct_rows(as_columns(first)[:, columns])
+        found.append((first[places], np.bincount(codes)))
+    return found
+
+
+def _tests(column: str, names: Sequence[str], first: Array, bound: str) -> list[tuple[str, Where]]:
+    """A label and a rule for each value among these first observations."""
     gaps = names.index(column + MISSING) if column + MISSING in names else None
     if column in names:
         index = names.index(column)
@@ -47,25 +71,25 @@ def subgroups(source: Source, wanted: str) -> list[SubgroupRow]:
         tests, count = [(names[i].removeprefix(f"{column}="), _equals(i, 1, gaps)) for i in own], len(own)
     if count > MOST_VALUES:
         raise ValueError(
-            f"--by takes a column with at most {MOST_VALUES} values at the first step, and {column!r} has {count:,}. "
-            "Add a column that puts them into a few bands"
+            f"--by takes a column with at most {MOST_VALUES} values at the first step, and {column!r} has {bound}"
+            f"{count:,}. Add a column that puts them into a few bands"
         )
     if gaps is not None:
         tests.append((MISSING.strip(), _equals(gaps, 1, None)))
-    return [SubgroupRow(column, label, where, size) for label, where in tests if (size := int(np.sum(where(first))))]
+    return tests
 
 
 def _column(source: Source, wanted: str) -> str:
     """The name that the column's encoded forms start with."""
     # A stored log knows only the encoded names, such as "sex=f".
-    stems = [] if source.table else [name.partition("=")[0] for name in source.roles if "=" in name]
+    stems = [] if source.open_table else [name.partition("=")[0] for name in source.roles if "=" in name]
     name = find(wanted, [*source.roles, *dict.fromkeys(stems)], "--by")
     role = source.roles.get(name, "observation").partition(",")[0]
     if role not in ("observation", "context"):
         raise ValueError(
             f"--by takes a column that a policy sees, a proxy or context; the role of {name!r} is {role!r}"
         )
-    return split_prefix(name)[1] if source.table else name
+    return split_prefix(name)[1] if source.open_table else name
 
 
 def _at(observations: Array, index: int) -> Array:

@@ -50,11 +50,11 @@ def _warnings(findings: Findings) -> Iterator[str]:
 def _reading(findings: Findings) -> Iterator[str]:
     """Every note is shown, however many: each is a choice that the user did not make."""
     source, data = findings.source, findings.source.data
-    shortest, longest = int(data.lengths.min()), data.steps.longest
+    (shortest, longest), count = source.lengths, data.steps.outline.n_episodes
     length = f"{shortest:,} to " * (shortest < longest) + f"{longest:,} step{'s' * (longest > 1)}"
     clusters = f" in {source.clusters:,} clusters" if source.clusters else ""
     actions = [f"{i} = {label}" for i, label in enumerate(data.labels.actions)] or [f"0 to {data.n_actions - 1}"]
-    yield f"Read {findings.file}: {len(data):,} episodes of {length}{clusters}; actions {listed(actions, _MOST_NAMES)}"
+    yield f"Read {source.name}: {count:,} episodes of {length}{clusters}; actions {listed(actions, _MOST_NAMES)}"
     for role, title in _ROLES.items():
         if names := [name for name, given in source.roles.items() if given.partition(",")[0] == role]:
             yield f"  {title}: {listed(names, _MOST_NAMES)}"

@@ -96,5 +96,8 @@ class _Restricted(Target):
         opening = self._opening(inner(0), observations)
         return lambda step: inner(step) if step else opening
 
+    def within(self, steps: Steps) -> Target:
+        return replace(self, inner=self.inner.within(steps))
+
     def _opening(self, table: Array, observations: Array) -> Array:
         return np.asarray(table * _accepted(self.where, observations[:, -1])[:, None])

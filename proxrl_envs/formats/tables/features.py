@@ -220,6 +220,10 @@ def encode(features: Sequence[Feature], rows: Array, kind: type) -> Array:
             f"{MAX_VALUES:,} values; the widest is {widest.column!r}"
         )
     matrix: Array = np.empty((len(rows), width), kind)
+    if (rows[1:] > rows[:-1]).all():
+        for start in range(0, len(rows), _BLOCK):
+            matrix[start : start + _BLOCK] = _block(features, rows[start : start + _BLOCK], width, kind).T
+        return matrix
     # Blocks of the sheet stay in the cache, so shuffled rows cost one jump each, and not one for each column.
     whole_row = f"V{width * matrix.itemsize}"
     target = np.full(len(features[0].values), -1)

@@ -11,12 +11,12 @@ from proxrl_envs.data.log import Labels, Log
 from proxrl_envs.data.steps import Steps, offsets_of
 from proxrl_envs.formats.tables import incomplete, observations, wide
 from proxrl_envs.formats.tables.actions import Actions, read_actions
-from proxrl_envs.formats.tables.choices import Choices
+from proxrl_envs.formats.tables.choices import Choices, union
 from proxrl_envs.formats.tables.columns import aligned
 from proxrl_envs.formats.tables.episodes import Episodes, read_episodes
 from proxrl_envs.formats.tables.excerpts import agreed_leaks
 from proxrl_envs.formats.tables.features import Feature, encode, precision
-from proxrl_envs.formats.tables.layout import UNSEEN, Layout, is_default
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, ORDERING, UNSEEN, Layout, is_default
 from proxrl_envs.formats.tables.names import find, matching, separated, split_prefix
 from proxrl_envs.formats.tables.observations import WITHHELD, Views
 from proxrl_envs.formats.tables.refusals import Blank, NoRows, Problem, Problems
@@ -38,6 +38,7 @@ from proxrl_envs.formats.tables.sources import open_sheet
 from proxrl_envs.formats.tables.table import Table
 
 _MOST_RESHAPED = 10  # ends the rereading, should two remedies undo each other
+_UNUSED = ("unused",)
 
 
 def read_table(
@@ -52,8 +53,9 @@ def read_table(
     One file of many has the `choices` that they share, and the `partition` of `aligned`.
     """
     problems, choices = Problems(), choices or Choices()
+    unused = choices.agreed.get(_UNUSED, ()) if choices.settled else ()
     with problems.gathered():
-        sheet = aligned(replace(open_sheet(source, layout, policies), choices=choices), layout, partition or {})
+        sheet = aligned(replace(open_sheet(source, layout, policies, unused), choices=choices), layout, partition or {})
         if table := _read(sheet, layout, policies, problems):
             return table
         problems = _once_reshaped(sheet, layout, policies, problems)
@@ -161,8 +163,17 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     ids = episodes.names if sheet.choices.named else ()
     labels = Labels(*map(tuple, (*names, actions.names, ids, actions.features, cluster_names)))
     withheld = {owners.index(f.column): f for f in features if roles[f.column] == WITHHELD and f.column not in private}
+    sheet.choices(_UNUSED, union, lambda: _unused(roles, layout, policies))
     described = _described(roles, column, features)
     return Table(Log(steps, labels), described, sheet, rows, actions.parts, layout.action_bins, alerts, withheld)
+
+
+def _unused(roles: dict[str, str], layout: Layout, policies: Sequence[str]) -> list[str]:
+    """The columns whose cells a later reading of the same file can do without."""
+    if layout.wide or not set(ORDERING) <= set(roles.values()):  # then any cell may tell a footnote from a step
+        return []
+    spared = (ACTION_FEATURE,) if policies else (ACTION_FEATURE, "ignored")
+    return [name for name, role in roles.items() if role in spared]
 
 
 def _can_drop(sheet: Sheet, roles: dict[str, str], column: dict[str, str], rows: Array, offsets: Array) -> bool:

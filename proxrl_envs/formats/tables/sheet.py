@@ -88,7 +88,7 @@ def tidy(frame: Any, header: Sequence[Any], layout: Layout, decimal: str | None,
     taken = set()
     for position, cell in enumerate(header):
         name, column = " ".join(str(cell).replace("\ufeff", "").split()), frame.iloc[:, position]
-        if _UNNAMED.fullmatch(name) and not (name and _is_asked_for(name, layout)):
+        if is_unnamed(name) and not (name and _is_asked_for(name, layout)):
             if _blank(column).all():
                 continue
             numbered = f"column {position + 1}"
@@ -103,10 +103,15 @@ def tidy(frame: Any, header: Sequence[Any], layout: Layout, decimal: str | None,
         taken.add(folded(name))
     frame, empty = pd.DataFrame(kept, copy=False), np.arange(len(frame))
     for name in sorted(kept, key=lambda name: kept[name].dtype.kind == "O"):  # numbers rule rows out fastest
-        empty = empty[_blank(frame[name].iloc[empty])]
+        if len(empty):
+            empty = empty[_blank(frame[name] if len(empty) == len(frame) else frame[name].iloc[empty])]
     if len(empty) == len(frame):
         raise NoRows("the table has no rows")
     return Sheet(frame.drop(index=frame.index[empty]) if len(empty) else frame, decimal, notes)
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(name.strip()))
 
 
 def _is_asked_for(name: str, layout: Layout) -> bool:

@@ -56,7 +56,8 @@ def try_numbers(sheet: Sheet, name: str) -> tuple[Array, Array]:
     column = sheet.frame[name]
     if pd.api.types.is_numeric_dtype(column):
         kind = np.float32 if column.dtype == np.float32 else np.float64
-        return column.to_numpy(kind, na_value=np.nan), np.zeros(len(column), bool)
+        gaps = {} if isinstance(column.dtype, np.dtype) else {"na_value": np.nan}  # which costs a copy
+        return column.to_numpy(kind, **gaps), np.zeros(len(column), bool)
     codes, values = factorised(column)
     words = [value if isinstance(value, int | float) else as_text(value) for value in values]
     written = [word for word in words if isinstance(word, str)]
@@ -95,7 +96,7 @@ def as_amounts(sheet: Sheet, name: str) -> Sheet:
 def check_numbers(sheet: Sheet, name: str, values: Array, other: Array, advice: str = "") -> Array:
     if other.any():
         sheet.refuse(name, other, "{} is not a number" + advice)
-    if max(float(np.fmax.reduce(values)), -float(np.fmin.reduce(values))) > MAX_MAGNITUDE:
+    if not sheet.choices.settled and max(float(np.fmax.reduce(values)), -float(np.fmin.reduce(values))) > MAX_MAGNITUDE:
         sheet.refuse(name, np.abs(values, dtype=float) > MAX_MAGNITUDE, "{} is not finite, or is too large")
     return values
 
@@ -201,6 +202,8 @@ def identifiers(sheet: Sheet, name: str, named: bool = True) -> Coded:
 
 
 def flags(sheet: Sheet, name: str) -> Array:
+    if sheet.frame[name].dtype == bool:
+        return np.asarray(sheet.frame[name])
     codes, words = texts(sheet, name)
     meanings = [_FLAGS.get(word.lower().removesuffix(".0").removesuffix(",0")) for word in words]
     if None in meanings:

@@ -134,7 +134,7 @@ class Guided:
     def of(cls, target: Target, piece: Piece, learned: Lessons) -> "Guided":
         rows, cells, horizon, features = piece.rows, piece.sample.cells, piece.sample.horizon, piece.model.features
         shown = cells.windows[: cells.cell.max() + 1]  # the rest are final observations, which go unused
-        policies = _by_step(target.by_step(shown), cells.cell[rows.blocks.order], horizon)
+        policies = _by_step(target.within(cells.steps).by_step(shown), cells.cell[rows.blocks.order], horizon)
         logged = policies[0]
         if target.reads.step:
             step, logged = np.minimum(cells.steps.step[rows.blocks.order], horizon - 1), np.empty_like(logged)

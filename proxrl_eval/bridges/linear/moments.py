@@ -91,7 +91,7 @@ class _Piece:
 
     def moments(self, target: Target) -> _Summed:
         sample, entries, starts = self.placed.sample, self.tally.entries, self.tally.starts
-        policies = list(map(target.by_step(sample.cells.windows), range(sample.horizon)))
+        policies = list(map(target.within(sample.cells.steps).by_step(sample.cells.windows), range(sample.horizon)))
         opening = (np.flatnonzero((entries.fold == k) & (starts > 0)) for k in range(self.n_folds))
         found: dict[tuple[int, int, int], _Moves] = {}
         moves = []
@@ -120,7 +120,7 @@ class _Piece:
         """`solved` is by fold, step and part."""
         sample, entries, cells = self.placed.sample, self.tally.entries, self.placed.sample.cells
         policy_at, terms, squares = (
-            target.by_step(cells.windows),
+            target.within(cells.steps).by_step(cells.windows),
             np.empty((5, len(entries.cell))),
             np.zeros((2, sample.horizon)),
         )
@@ -213,7 +213,7 @@ class MomentBridges:
         summed = self.pieces.total(lambda piece: piece.moments(target))
         solved = [self._solve(summed, k) for k in range(len(self.parts))]
         scores = self.pieces.scores(lambda piece, _: piece.scores(target, solved))
-        alone = self.alone.scores(target)
+        alone = self.alone.scores(target.within(self.pieces.sample.placed.sample.cells.steps))
         return replace(scores, strengths=alone.strengths, figures=alone.figures, settings=alone.settings)
 
     def _solve(self, summed: _Summed, k: int) -> list[list[_Coefficients]]:

@@ -9,6 +9,7 @@ nav:
   - Tables: tables.md
   - Files and dates: files.md
   - The command: command.md
+  - Large logs: large-logs.md
   - The catheter study: catheter.md
   - Environments: environments.md
   - Estimators: estimators.md

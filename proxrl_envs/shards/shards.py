@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from proxrl_envs._util import checks
+from proxrl_envs._util import checks, memory
 from proxrl_envs._util.callers import caller_level
 from proxrl_envs._util.files import PathLike
 from proxrl_envs.data.log import Log
@@ -86,6 +86,7 @@ class Shards:
         """The first pass, which estimators with the same discount and horizon share."""
         if not self._last or self._last[0] != (gamma, horizon):
             survey = Survey.of(self._shards, gamma, horizon, self._local_ids, self._progress)
+            memory.release()
             is_first, completed = self._last is None, self._completed(survey)
             self._shards, self._last = survey.shards, ((gamma, horizon), completed)
             if is_first:

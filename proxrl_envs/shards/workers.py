@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+from proxrl_envs._util import memory
 from proxrl_envs._util.processes import end_with
 from proxrl_envs._util.progress import with_progress
 
@@ -20,3 +21,4 @@ def run(tasks: Iterable[Callable[[], T]], total: int, description: str, progress
     # A task carries all that it needs. Dask would keep an argument on one worker, and lose it if that one died.
     results = Parallel(return_as="generator", batch_size=1, **watch)(delayed(task)() for task in tasks)
     yield from with_progress(results, total, description, progress)
+    memory.release()

@@ -155,7 +155,7 @@ def evaluate(
     asked = {name: value for name, value in layout.items() if value is not None}
     wanted, is_many = PolicyColumns(columns, probabilities), are_many(files)
     paths = list(find(files)) if is_many else [Path(files[0])]
-    if report and Path(report).resolve() in {Path(given).resolve() for given in (*paths, *models)}:
+    if report and Path(report).resolve() in {given.resolve() for given in (*paths, *map(Path, models))}:
         raise click.UsageError("--report would overwrite an input")
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))  # what a policy prints is no part of the result

@@ -80,7 +80,7 @@ class Source:
             notes = [*notes, *[_NO_FINALS] * found.lacks_finals, *found.notes]
             proposed = list(zip(files.wanted.names, found.policies, strict=True))
         # Every file knows all the actions. A large one also shows whether a function reads a withheld column.
-        shard = survey.shards[np.argmax(np.diff(survey.edges))]
+        shard = survey.shards[int(np.argmax(np.diff(survey.edges)))]
         return cls(name, data, roles, notes, alerts, proposed, lambda: shard.read().table, streamed)
 
     @property

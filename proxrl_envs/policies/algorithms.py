@@ -83,7 +83,8 @@ def _scaled(algo: Any, inputs: Array) -> Any:
     """Observations from `_inputs`, as the algorithm's networks take them."""
     parts, scaler = _parts(algo, _tensor(algo, inputs)), algo.observation_scaler
     scaled = scaler.transform(parts) if scaler else parts
-    if not all(part.isfinite().all() for part in (scaled if takes_tuples(algo) else [scaled])):
+    each = scaled if takes_tuples(algo) else [scaled]
+    if not all(part.sum().isfinite() or part.isfinite().all() for part in each):  # the sum is far quicker
         raise ValueError(f"the algorithm's {type(scaler).__name__} gives NaN or infinity; is a column constant?")
     return scaled
 

@@ -1,7 +1,7 @@
 """The result types. All inference is one layer over per-episode scores."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,8 @@ from proxrl_eval.results.sensitivity import check_shares, robustness, strength
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_BLOCK = 1 << 20  # scores at a time, so that those of a long log are not copied whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,9 +77,13 @@ class Estimate:
     @cached_property
     def stderr(self) -> float:
         """The standard error of `value`, with each cluster as one unit."""
-        centred = self.scores - self.value
-        units = centred if self.clusters is None else np.bincount(self.clusters, centred)
-        return math.sqrt(np.einsum("i,i", units, units) * len(units) / (len(units) - 1)) / len(self.scores)
+        if self.clusters is None:
+            count, starts = len(self.scores), range(0, len(self.scores), _BLOCK)
+            units: Iterable[Array] = (self.scores[start : start + _BLOCK] - self.value for start in starts)
+        else:
+            count, units = int(self.clusters.max()) + 1, [np.bincount(self.clusters, self.scores - self.value)]
+        squares = sum(np.einsum("i,i", each, each) for each in units)
+        return math.sqrt(squares * count / (count - 1)) / len(self.scores)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A two-sided confidence interval, `(low, high)`: normal, or with clusters Student's."""

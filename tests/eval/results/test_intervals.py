@@ -53,3 +53,9 @@ def test_an_interval_by_hand():
     stderr = np.sqrt(20 / 3 / 4)
     assert (result.value, result.stderr) == pytest.approx((4, stderr))
     assert result.interval() == pytest.approx((4 - 1.959964 * stderr, 4 + 1.959964 * stderr))
+
+
+def test_the_standard_error_of_scores_taken_in_blocks(monkeypatch):
+    monkeypatch.setattr("proxrl_eval.results.estimate._BLOCK", 7)
+    scores = 1e6 + np.random.default_rng(0).exponential(size=100)
+    assert Estimate(scores).stderr == pytest.approx(scores.std(ddof=1) / 10)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Test the wheel as a user gets it: without extras, beside the latest Gymnasium, away from the source.
-# Tests that need an extra skip themselves.
+# It repeats the tests that packaging or Gymnasium's version could break. Those that need an extra skip themselves.
 set -euo pipefail
 python=${1:-python3}
 work=$(mktemp -d)
@@ -13,4 +13,5 @@ cp -r README.md pyproject.toml docs examples tests "$work"
 cd "$work"
 venv/bin/proxrl --version
 venv/bin/python -c 'import gymnasium; print("gymnasium", gymnasium.__version__)'
-venv/bin/python -m pytest -n 2
+venv/bin/python -m pytest -n 2 --dist worksteal \
+    tests/test_*.py tests/envs/simulation tests/envs/test_trajectories.py tests/eval/cli tests/eval/display

@@ -42,7 +42,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 
 
 @click.command(cls=options.NoEmptyValues)
-@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@click.argument("file", nargs=-1, required=True, metavar="FILE...")
 @click.option(
     "--policy-column",
     "columns",
@@ -96,7 +96,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 @table_options
 @in_flags()
 def evaluate(
-    files: tuple[str, ...],
+    file: tuple[str, ...],
     columns: tuple[str, ...],
     probabilities: tuple[str, ...],
     functions: tuple[str, ...],
@@ -153,8 +153,8 @@ def evaluate(
             f"--unpooled applies to estimators that pool steps, as the default does; not {estimator}"
         )
     asked = {name: value for name, value in layout.items() if value is not None}
-    wanted, is_many = PolicyColumns(columns, probabilities), are_many(files)
-    paths = list(find(files)) if is_many else [Path(files[0])]
+    wanted, is_many = PolicyColumns(columns, probabilities), are_many(file)
+    paths = list(find(file)) if is_many else [Path(file[0])]
     if report and Path(report).resolve() in {given.resolve() for given in (*paths, *map(Path, models))}:
         raise click.UsageError("--report would overwrite an input")
     with contextlib.ExitStack() as stack:
@@ -166,11 +166,9 @@ def evaluate(
             if is_stored(paths[0]):
                 check_stored(paths[0], Layout(**asked), wanted)
             stack.enter_context(workers(jobs, dask))
-            source = Source.of_files(
-                files, Files(files, wanted, in_memory, local_ids=local_ids, **asked), gamma, horizon
-            )
+            source = Source.of_files(file, Files(file, wanted, in_memory, local_ids=local_ids, **asked), gamma, horizon)
         else:
-            source = Source.open(files[0], Layout(**asked), wanted)
+            source = Source.open(file[0], Layout(**asked), wanted)
         groups = [] if by is None else subgroups(source, by)
         policies = source.policies(functions, models, always, frames)
         windows = [Target.of(policy, source.data.n_actions).reads.window for policy in policies.values()]

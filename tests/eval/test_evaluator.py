@@ -187,8 +187,8 @@ def test_the_number_of_episodes_applies_to_a_monte_carlo_truth_only(noisy, optim
         return np.zeros(len(observations), int)
 
     env = gym.make("ProxRL/PointTreatment-v0")
-    value = ExactEvaluator(env, n_episodes=3000)(never)
-    assert max(sizes) == 3000
+    value = ExactEvaluator(env, n_episodes=5000)(never)
+    assert max(sizes) == 5000
     assert value == pytest.approx(policy_value(env, never), abs=0.2)
     assert ExactEvaluator(noisy, n_episodes=2)(optim) == policy_value(noisy, optim)
     with pytest.raises(ValueError, match="n_episodes must be"):

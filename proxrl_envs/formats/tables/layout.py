@@ -183,8 +183,15 @@ class Layout:
         single = [(role, name) for role, name in (*given.items(), ("cluster", self.cluster)) if name]
         return [*(("action", name) for name in self.action_columns), *single]
 
-    def roles(self, names: Sequence[str], claims: dict[str, str]) -> dict[str, str]:
-        """The role of each column, in file order."""
+    def roles(self, names: Sequence[str], policies: Sequence[str] = ()) -> dict[str, str]:
+        """The role of each column, in file order. `policies` are columns that describe a target policy."""
+        claims = self.among(names).claims(names, policies, problems := Problems())
+        if problems.found:
+            raise problems.refusal("the header", vars(self))
+        return self.completed(names, claims)
+
+    def completed(self, names: Sequence[str], claims: dict[str, str]) -> dict[str, str]:
+        """The `claims`, and a role for each other column by its name."""
         roles = dict(claims)
         for role, aliases in OPTIONAL.items():
             found = [name for name in names if folded(name) in aliases and name not in roles]

@@ -189,7 +189,7 @@ def _places(episodes: Episodes, kind: Array) -> tuple[Array, Array, Array, Array
 
 def _roles(sheet: Sheet, layout: Layout, claims: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
     """The role of each column, and a column for each role."""
-    roles = layout.roles(sheet.names, claims)
+    roles = layout.completed(sheet.names, claims)
     if layout.outcome is not None:
         for name in set(matching("reward", sheet.names)) - claims.keys():
             roles[name] = "ignored"

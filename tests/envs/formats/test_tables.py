@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxrl_envs import Labels, Trajectories, collect, policy_names, target_policy
+from proxrl_envs import Labels, Layout, Trajectories, collect, policy_names, target_policy
 from proxrl_eval import MarginalProximalDR
 from tests.helpers import assert_same_log
 
@@ -267,3 +267,11 @@ def test_timestamps_in_a_dataframe():
         {"Patient": "a", "at": pd.to_datetime(["2024-03-02", "2024-01-05"]), "x": [1, 2], "action": 0, "reward": 0}
     )
     assert Trajectories.from_table(frame, episode="patient", step="at").observations.ravel().tolist() == [2, 1]
+
+
+def test_a_layout_gives_the_roles_of_a_header():
+    names = ["episode", "step", "drug", "reward", "age", "pulse", "rule"]
+    roles = Layout(action="drug", context=["age"]).roles(names, ["rule"])
+    assert list(roles.values()) == ["episode", "step", "action", "reward", "context", "observation", "policy"]
+    with pytest.raises(ValueError, match="no action column"):
+        Layout().roles(names)

@@ -168,7 +168,7 @@ SMOOTHING_BIAS = Rule(
     "Thinly logged actions borrow their outcomes from similar ones, which may bias the value by {figure:.1f} standard "
     "errors. The interval allows for {limit:g}.",
     "Try a policy nearer the log, or more episodes.",
-    limit=2.0,  # beyond it the prior alone speaks, as for an action never logged
+    limit=1.5,  # beyond it over two thirds of the variance is the prior's, which no residual can check
 )
 EXTRAPOLATION = Rule(
     "extrapolation",

@@ -152,6 +152,7 @@ def sepsis_two_view_peers():
         "TimeIndependentSampling",
         "TabularMDP",
         "MeanReward",
+        "Ordinary",
         "OrdinaryDR",
         "PerDecisionIS",
         "StateOracle",

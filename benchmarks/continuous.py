@@ -87,6 +87,12 @@ def both_views(task, **options):
     return [replace(task, options={**task.options, **options, "private": private}) for private in (True, False)]
 
 
+def ward_peers(counts):
+    """One log of each model, with the private view."""
+    peers = ["ProximalDR", "OrdinaryDR", "PerDecisionIS", "FQE"]
+    show(run(ward_models(4), 1, peers), "estimator")
+
+
 def ward_instances(counts):
     models = enumerate(ward_models(counts.instances), INSTANCE)
     rows = run(
@@ -150,7 +156,16 @@ def observed_cartpole(counts):
 
 SECTIONS = {
     section.__name__: section
-    for section in (ward, ward_instances, ward_large, point_treatment, drift, noisy_cartpole, observed_cartpole)
+    for section in (
+        ward,
+        ward_peers,
+        ward_instances,
+        ward_large,
+        point_treatment,
+        drift,
+        noisy_cartpole,
+        observed_cartpole,
+    )
 }
 
 if __name__ == "__main__":

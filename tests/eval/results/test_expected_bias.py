@@ -10,7 +10,12 @@ from proxrl_eval.results.scores import Scores
 
 @pytest.mark.parametrize(
     ("figures", "factor"),
-    [({}, 1), ({"smoothing": 0.75}, 1.25), ({"smoothing": 2, "extrapolation": 2}, 3), ({"smoothing": 50}, 5**0.5)],
+    [
+        ({}, 1),
+        ({"smoothing": 0.75}, 1.25),
+        ({"smoothing": 1.5, "extrapolation": 3}, 3.5),
+        ({"smoothing": 9}, 3.25**0.5),
+    ],
 )
 def test_expected_biases_widen_the_interval_in_quadrature_and_leave_the_value(figures, factor):
     robust = np.random.default_rng(0).normal(3, 1, 100)

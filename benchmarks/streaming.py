@@ -64,7 +64,7 @@ def measure(name, paths, how):
 
 
 def traffic(name, paths):
-    """For each pass, the seconds that a file takes, and the bytes that go to its worker and come back."""
+    """For each pass, a file's seconds on its worker, bytes there and back, and seconds in the caller."""
     run, passes = workers.run, []
 
     def metered(tasks, total, description, progress):
@@ -73,10 +73,13 @@ def traffic(name, paths):
         def meter(task):
             start = time.perf_counter()
             result = task()
-            costs.append((time.perf_counter() - start, len(cloudpickle.dumps(task)), len(pickle.dumps(result))))
+            costs.append([time.perf_counter() - start, len(cloudpickle.dumps(task)), len(pickle.dumps(result))])
             return result
 
-        yield from run((lambda task=task: meter(task) for task in tasks), total, description, progress)
+        for result in run((lambda task=task: meter(task) for task in tasks), total, description, progress):
+            start = time.perf_counter()
+            yield result
+            costs[-1].append(time.perf_counter() - start)
         passes.extend([(description, *(sum(each) / len(costs) for each in zip(*costs, strict=True)))] if costs else [])
 
     workers.run = metered
@@ -96,8 +99,12 @@ def study(name, folder):
     joblib.Parallel(-1)(joblib.delayed(write)(name, *each) for each in missing)
     tenth = paths[: len(paths) // 10]
     print(f"{name}: {paths[0].stat().st_size / 1e6:.1f} MB a file")
-    for label, seconds, sent, returned in apart(traffic, name, tenth[:3]):
-        print(f"  {label}, a file: {seconds:.2f} s, {sent / 1e6:.2f} MB sent, {returned / 1e6:.2f} MB back", flush=True)
+    for label, seconds, sent, returned, merging in apart(traffic, name, paths[: len(paths) // 5]):
+        print(
+            f"  {label}, a file: {seconds:.2f} s, {sent / 1e6:.2f} MB sent, {returned / 1e6:.2f} MB back, "
+            f"{merging:.3f} s in the caller",
+            flush=True,
+        )
     for files, how in ((tenth, "memory"), (tenth, "stream"), (paths, "stream"), (paths, 2)):
         seconds, peak, kept, value, stderr, bridges = apart(measure, name, files, how)
         print(

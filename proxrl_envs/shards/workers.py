@@ -1,7 +1,10 @@
 """Work on each file, wherever joblib is set to run it."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import TypeVar
 
 from proxrl_envs._util import memory
@@ -19,6 +22,14 @@ def run(tasks: Iterable[Callable[[], T]], total: int, description: str, progress
     is_set = "initializer" in getattr(get_active_backend()[0], "backend_kwargs", {})
     watch = {} if is_set else {"initializer": end_with, "initargs": (os.getpid(),)}
     # A task carries all that it needs. Dask would keep an argument on one worker, and lose it if that one died.
-    results = Parallel(return_as="generator", batch_size=1, **watch)(delayed(task)() for task in tasks)
-    yield from with_progress(results, total, description, progress)
+    calls = (delayed(partial(memory.reusing, task))() for task in tasks)
+    with _large_tasks():
+        results = Parallel(return_as="generator", batch_size=1, **watch)(calls)
+        yield from with_progress(results, total, description, progress)
     memory.release()
+
+
+def _large_tasks() -> AbstractContextManager[object]:
+    """A fit can take some megabytes. Dask would advise loading it on the workers, which the user cannot do."""
+    dask = sys.modules.get("dask")
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}) if dask else nullcontext()

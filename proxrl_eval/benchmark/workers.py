@@ -4,11 +4,12 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 from joblib import Parallel, delayed
 
-from proxrl_envs._util import checks
+from proxrl_envs._util import checks, memory
 from proxrl_envs._util.processes import dask_client, end_with
 
 
@@ -27,7 +28,7 @@ def execute(jobs: Sequence[Work], n_jobs: int, dask: str | None) -> Iterator[tup
         return
     distributed = checks.require("distributed", "dask")
     with dask_client(dask) as client:
-        futures = [client.submit(job.run, pure=False) for job in jobs]
+        futures = [client.submit(partial(memory.reusing, job.run), pure=False) for job in jobs]
         for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
 

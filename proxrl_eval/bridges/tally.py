@@ -44,6 +44,10 @@ class Entries(NamedTuple):
     def then(self, other: "Entries") -> "Entries":
         return Entries(*map(np.concatenate, zip(self, other, strict=True)))
 
+    def narrowed(self) -> "Entries":
+        """In the fewest bytes, to be sent between processes."""
+        return Entries(*(column.astype(np.min_scalar_type(-int(column.max(initial=0)) - 1)) for column in self))
+
 
 @dataclass(frozen=True, eq=False)
 class Tally:
@@ -127,13 +131,10 @@ def tallied(sample: Sample) -> tuple[Tally, Pieces[Placed]]:
         tally, slot = Tally.of(sample)
         return tally, Pieces(Placed(sample, slot))
     tally = sample.stream.total(lambda piece: Tally.of(piece)[0])
-    windows, proxy_values, entries, n_actions = (
-        tally.windows,
-        tally.proxy_values,
-        tally.entries,
-        sample.cells.steps.n_actions,
-    )
-    counts = table_sums(entries.cell * n_actions + entries.action, tally.sums[0, 0], (len(windows), n_actions))
+    windows, proxy_values, entries = tally.windows, tally.proxy_values, tally.entries.narrowed()
+    n_actions = sample.cells.steps.n_actions
+    pair = tally.entries.cell * n_actions + tally.entries.action
+    counts = table_sums(pair, tally.sums[0, 0], (len(windows), n_actions))
 
     def place(piece: Sample, _: object) -> Placed:
         piece = replace(piece, cells=replace(piece.cells.among(windows, proxy_values), whole_counts=counts))

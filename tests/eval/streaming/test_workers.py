@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import uuid
 
 import cloudpickle
@@ -86,3 +87,20 @@ def test_the_evaluator_scores_a_network_on_many_files(d3rlpy, tmp_path):
         for each in (shards, data)
     )
     assert streamed == pytest.approx(held, rel=1e-3)
+
+
+def test_work_on_a_cluster_reuses_freed_arrays_and_leaves_the_workers_as_they_were(client):
+    if platform.libc_ver()[0] != "glibc":
+        pytest.skip("only glibc reads Dask's trim threshold")
+
+    def faults():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(50):
+            [np.ones(100_000) for _ in range(20)]
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    with joblib.parallel_config("dask", client=client):
+        ours = max(workers.run([faults] * 4, 4, "", False))
+    assert 5 * ours < min(client.gather([client.submit(faults, pure=False) for _ in range(4)]))

@@ -1,4 +1,4 @@
-"""Time and memory of a log in many files, beside the same log in memory. The table of docs/large-logs.md.
+"""Time and memory of a log in many files, beside the same log in memory. The tables of docs/results.md.
 
 Usage: python benchmarks/streaming.py FOLDER [Sepsis] [Ward]
 

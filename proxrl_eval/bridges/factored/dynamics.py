@@ -35,10 +35,10 @@ class Dynamics:
         own = sparse.csr_array((_OWN * share[pair] * counts, (pair, point)), shape=(n_pairs, sizes[-1]))
         return cls(_product(share, chances[:cut]), _product(np.ones(n_pairs), chances[cut:]), own)
 
-    def expect(self, values: Array) -> Array:
-        """`(pairs,)`, the mean of `values` `(grid,)` at the point reached."""
-        modelled = np.einsum("ij,ij->i", self.left @ values.reshape(self.left.shape[1], -1), self.right)
-        return np.asarray(modelled + self.own @ values)
+    def expect(self, values: Array, pairs: Array | slice = slice(None)) -> Array:
+        """For each of the `pairs`, the mean of `values` `(grid,)` at the point reached."""
+        modelled = np.einsum("ij,ij->i", self.left[pairs] @ values.reshape(self.left.shape[1], -1), self.right[pairs])
+        return np.asarray(modelled + (self.own @ values)[pairs])
 
 
 def _product(mass: Array, chances: Sequence[Array]) -> Array:

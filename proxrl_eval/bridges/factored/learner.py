@@ -92,8 +92,11 @@ class FactoredBridges:
         cells, scores = sample.cells, self.ordinary.noise_alone(policy_at)
         robust, values = scores.forms["dr"], np.zeros(cells.size)
         for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):
-            ahead = model.dynamics.expect(values[model.stand_in]).reshape(model.reward.shape) if values.any() else 0
-            values = np.einsum("ca,ca->c", policy_at(step), model.reward + sample.gamma * ahead)
+            policy = policy_at(step)
+            taken = np.flatnonzero(policy)  # a greedy policy takes few of the pairs
+            ahead = model.dynamics.expect(values[model.stand_in], taken) if values.any() else 0
+            worth = policy.take(taken) * (model.reward.take(taken) + sample.gamma * ahead)
+            values = np.bincount(taken // policy.shape[1], worth, cells.size)
         starts = values[cells.cell[cells.steps.first]]
         value = starts.mean() + scores.weights @ model.residuals / len(robust)
         most = _MOST_SHIFT * robust.std() / np.sqrt(len(robust))

@@ -26,6 +26,7 @@ def test_an_expectation_is_the_sum_over_the_grid():
     dynamics = Dynamics.of(chances, np.array([1, 1, 2]), np.array([7, 30, 9]), np.array([2, 3, 95]))
     own = np.array([0, 2 * values[7] + 3 * values[30], 95 * values[9]])
     np.testing.assert_allclose(dynamics.expect(values), (5 * modelled + own) / [5, 10, 100])
+    np.testing.assert_allclose(dynamics.expect(values, np.array([2, 0])), dynamics.expect(values)[[2, 0]])
 
 
 def test_a_tree_asks_only_what_matters_and_reaches_unlogged_pairs():

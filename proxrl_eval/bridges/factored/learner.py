@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
 from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
@@ -90,7 +91,8 @@ class FactoredBridges:
     def scores(self, target: Target) -> Scores:
         sample, model, policy_at = self.ordinary.recursion.sample, self.model, self.ordinary.recursion.ask(target)
         cells, scores = sample.cells, self.ordinary.noise_alone(policy_at)
-        robust, values = scores.forms["dr"], np.zeros(cells.size)
+        robust = scores.forms["dr"]
+        values: Array = np.zeros(cells.size)
         for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):
             policy = policy_at(step)
             taken = np.flatnonzero(policy)  # a greedy policy takes few of the pairs

@@ -39,8 +39,9 @@ def against_pandas(path):
         ("semicolons, decimal commas", {}, {"sep": ";", "decimal": ","}),
     ):
         frame.assign(**changed).to_csv(path, index=False, **dialect)
-        ours = seconds(partial(Trajectories.from_table, path))
-        peer = seconds(partial(pd.read_csv, path, **dialect))
+        readers = partial(Trajectories.from_table, path), partial(pd.read_csv, path, **dialect)
+        # In turns, so that a slow spell of the machine falls on both.
+        ours, peer = np.min([[seconds(read, 1) for read in readers] for _ in range(10)], axis=0)
         print(f"A million rows, {label:<28} {ours:5.2f} s   {ours / peer:4.1f} times read_csv's {peer:.2f} s")
 
 

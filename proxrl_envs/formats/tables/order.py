@@ -68,7 +68,7 @@ def _readings(sheet: Sheet, name: str, layout: Layout) -> tuple[Times, bool]:
         sheet.refuse(name, absent, "the step is missing")
     if column.dtype.kind in "Mm":
         return Times([column.astype("int64").to_numpy()]), False
-    head = sheet.take(np.arange(min(len(column), 200)))
+    head = sheet.take(np.arange(min(len(column), 200)), name)
     if column.dtype.kind in "iu" or values.try_numbers(head, name)[1].mean() < 0.5:
         whole = column.dtype.kind in "iu"
         steps = column.to_numpy(np.int64) if whole else values.numbers(sheet, name, ~absent, "step")
@@ -99,7 +99,7 @@ def _sorted_by(episode: Array, reading: Array) -> Array:
     stays = episode[1:] == episode[:-1]
     if np.where(stays, reading[1:] > reading[:-1], episode[1:] > episode[:-1]).all():
         return np.arange(len(episode))
-    ranks = _ranks(reading, 2**62 // (int(episode.max()) + 1))
+    ranks = _ranks(episode, reading)
     key, bits = episode.astype(np.int64) * (ranks.max() + 1) + ranks, len(episode).bit_length()
     if key.max() >> (63 - bits):
         return np.argsort(key)
@@ -107,11 +107,14 @@ def _sorted_by(episode: Array, reading: Array) -> Array:
     return np.asarray(np.sort(key << bits | np.arange(len(key))) & ((1 << bits) - 1))
 
 
-def _ranks(reading: Array, limit: int) -> Array:
-    """Whole numbers from 0 to `limit`, in the same order."""
-    if reading.dtype.kind == "i" and int(reading.max()) - int(reading.min()) < 2**63:
-        ranks = reading - reading.min()
+def _ranks(episode: Array, reading: Array) -> Array:
+    """Small whole numbers, in the readings' order within each episode."""
+    if reading.dtype.kind == "i" and int(reading.max()) - int(reading.min()) < 2**62:
+        origins = np.zeros(episode.max() + 1, np.int64)
+        origins[episode] = reading  # any of its own will do, and an episode is far shorter than the log
+        ranks = reading - origins[episode]
+        ranks -= ranks.min()
         ranks //= max(np.gcd.reduce(ranks), 1)  # timestamps count in units far finer than any log's
-        if ranks.max() < limit:
+        if ranks.max() < 2**62 // len(origins):
             return np.asarray(ranks)
     return np.asarray(np.unique(reading, return_inverse=True)[1])

@@ -42,7 +42,8 @@ class Sheet:
 
     def take(self, rows: Array, *names: str) -> "Sheet":
         """Some rows, of the named columns or else of all."""
-        return replace(self, frame=(self.frame[list(names)] if names else self.frame).iloc[rows])
+        frame = self.frame[list(names)] if names else self.frame
+        return replace(self, frame=frame.iloc[rows if len(rows) else slice(0)])  # taking joins a column's chunks
 
     def coded(self, name: str) -> "Sheet":
         """One column, with its text hashed once for all who read it."""
@@ -76,7 +77,7 @@ def check_size(rows: int, columns: int) -> None:
 def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int, int]:
     """The header is the first row with the most required names, and among those with the most words, and cells."""
     names = {folded(cell) for cell in cells[: MAX_COLUMNS + 1]} - {""}
-    required = layout.among(names).required
+    required = layout.required(names)
     others = set() if required <= names else names
     return len(required & names), sum(not _NUMERAL.fullmatch(name) for name in others), len(others)
 

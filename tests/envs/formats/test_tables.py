@@ -275,3 +275,12 @@ def test_a_layout_gives_the_roles_of_a_header():
     assert list(roles.values()) == ["episode", "step", "action", "reward", "context", "observation", "policy"]
     with pytest.raises(ValueError, match="no action column"):
         Layout().roles(names)
+
+
+@given(st.lists(st.integers(-(2**62), 2**62) | st.integers(0, 50), min_size=2, max_size=20, unique=True), st.randoms())
+def test_rows_are_ordered_within_episodes_however_far_apart_their_steps(steps, random):
+    rows = [(random.randrange(3), step, 0.5, i % 2, i) for i, step in enumerate(steps)]
+    frame = pd.DataFrame(rows, columns=["episode", "step", "pulse", "action", "reward"])
+    frame["step"] = pd.to_datetime(frame["step"], unit="ns")
+    read = Trajectories.from_table(frame).to_table()
+    assert read["reward"].dropna().tolist() == [row[-1] for row in sorted(rows)]

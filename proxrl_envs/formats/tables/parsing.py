@@ -41,7 +41,7 @@ def _categories(cells: Array) -> Any:
 
 def _ranks(keys: Array) -> Array:
     codes, distinct = pd.factorize(keys, size_hint=1024)  # a small table stays in the cache
-    return np.argsort(np.argsort(distinct)).take(codes)
+    return np.asarray(np.argsort(np.argsort(distinct)).take(codes))
 
 
 def _read_csv(source: Path | bytes, options: dict[str, Any], kinds: dict[int, str]) -> Any:

@@ -51,9 +51,11 @@ def test_exported_names(package):
 @pytest.mark.parametrize("name", RELEASE["arguments"])
 def test_arguments_and_attributes(name):
     thing = interface.load(name)
+    offered = interface.signatures(thing)
     if name in RELEASE["attributes"]:
         assert not missing(RELEASE["attributes"][name], interface.attributes(thing))
-    offered = interface.signatures(thing)
+        values = missing(RELEASE["attributes"][name], RELEASE["arguments"][name])
+        assert not offered.keys() & values, "a released field or property has become a method"
     for method, released in RELEASE["arguments"][name].items():
         assert not broken_calls(released, offered[method], FREE_DEFAULTS.get(name)), method
 

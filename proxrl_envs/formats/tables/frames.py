@@ -13,7 +13,7 @@ def of_frame(frame: Any, layout: Layout, notes: list[str]) -> Sheet:
     named = {folded(name) for name in frame.index.names if name is not None}
     # With no episode column, an index such as (patient, visit) is the only sign that rows belong together.
     groups = named and folded(layout.episode) not in map(folded, frame.columns)
-    if named & layout.required(named | set(map(str, frame.columns))) or (
+    if named & layout.among(named | set(map(str, frame.columns))).required or (
         groups and not frame.index.get_level_values(0).is_unique
     ):
         frame = frame.reset_index(drop=all(name in frame.columns for name in frame.index.names))

@@ -136,16 +136,13 @@ class Layout:
     def action_columns(self) -> tuple[str, ...]:
         return tuple(map(str, self.action if isinstance(self.action, tuple) else [self.action]))
 
-    def required(self, names: Collection[str]) -> set[str]:
-        """The columns that a table with these should have."""
-        return set(map(folded, (self.episode, self.step, *self._actions_among(names), self.outcome or self.reward)))
+    @property
+    def required(self) -> set[str]:
+        return set(map(folded, (self.episode, self.step, *self.action_columns, self.outcome or self.reward)))
 
     def among(self, names: Collection[str]) -> "Layout":
         """With each action column on its own, in a table that has these columns."""
-        return replace(self, action=self._actions_among(names))
-
-    def _actions_among(self, names: Collection[str]) -> list[str]:
-        return [name for wanted in self.action_columns for name in separated(wanted, names)]
+        return replace(self, action=[name for wanted in self.action_columns for name in separated(wanted, names)])
 
     def keeps(self, name: str) -> bool:
         """Whether the user vouches for a column, by the option or by a role in its header."""

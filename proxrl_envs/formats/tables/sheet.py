@@ -77,7 +77,7 @@ def check_size(rows: int, columns: int) -> None:
 def header_score(cells: Sequence[Any], layout: Layout) -> tuple[int, int, int]:
     """The header is the first row with the most required names, and among those with the most words, and cells."""
     names = {folded(cell) for cell in cells[: MAX_COLUMNS + 1]} - {""}
-    required = layout.required(names)
+    required = layout.among(names).required
     others = set() if required <= names else names
     return len(required & names), sum(not _NUMERAL.fullmatch(name) for name in others), len(others)
 

@@ -90,7 +90,7 @@ def _of_workbook(path: Path, layout: Layout) -> Sheet:
     found = max(scores[best])[0]
     row, cells = scores[best].index(max(scores[best])), sheets[best]
     header = cells.iloc[row].fillna("").tolist()
-    enough = len(layout.required(list(map(str, header)))) - (0 if layout.names_order else len(ORDERING))
+    enough = len(layout.among(list(map(str, header))).required) - (0 if layout.names_order else len(ORDERING))
     if found >= enough and len(complete := [name for name in scores if max(scores[name])[0] == found]) > 1:
         raise ValueError(
             f"sheets {complete[0]!r} and {complete[1]!r} both hold a log; choose one with the sheet option"

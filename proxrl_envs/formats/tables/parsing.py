@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,19 +30,16 @@ def parse(source: Path | bytes, options: dict[str, Any], as_text: dict[int, int]
 
 
 def _categories(cells: Array) -> Any:
-    # Integers hash faster than text, and big-endian ones sort as their text does.
+    # Integers hash faster than text, and big-endian ones sort as their text does. A small table stays in the cache.
     first, *others = cells.view(">u8").astype(np.uint64).reshape(-1, cells.itemsize // 8).T
-    codes = _ranks(first)
-    for more in map(_ranks, filter(np.any, others)):
-        codes = _ranks(codes * (more.max() + 1) + more)
+    factorize = partial(pd.factorize, sort=True, size_hint=1024)
+    codes = factorize(first)[0]
+    for part in filter(np.any, others):
+        more, distinct = factorize(part)
+        codes = factorize(codes * len(distinct) + more)[0]
     spellings = np.zeros(codes.max(initial=-1) + 1, cells.dtype)
     spellings[codes] = cells
     return pd.Categorical.from_codes(codes, pd.Index([cell.decode() for cell in spellings.tolist()], dtype=object))
-
-
-def _ranks(keys: Array) -> Array:
-    codes, distinct = pd.factorize(keys, size_hint=1024)  # a small table stays in the cache
-    return np.asarray(np.argsort(np.argsort(distinct)).take(codes))
 
 
 def _read_csv(source: Path | bytes, options: dict[str, Any], kinds: dict[int, str]) -> Any:

@@ -101,6 +101,11 @@ def group_sums(group: Array, table: Array) -> Array:
     return np.column_stack([np.bincount(group, column) for column in table.T])
 
 
+def narrowed(codes: Array) -> Array:
+    """Codes from 0, in the smallest signed type that holds them."""
+    return codes.astype(np.min_scalar_type(-int(codes.max(initial=0)) - 1))
+
+
 def read_only(array: Array) -> Array:
     """A view that cannot be written through."""
     view = array.view()

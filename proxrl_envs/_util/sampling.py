@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, narrowed
 
 _TABLE_SIZE = 6_000_000
 _NEIGHBOURS = 3  # outcomes that are tried in turn where several share a slot; a search of all is slow
@@ -40,8 +40,7 @@ class RowSampler:
         with its bits inverted.
         """
         edges = (self._row + self._cdf) * self._slots
-        outcomes = self._outcomes.astype(np.min_scalar_type(-self._outcomes.max() - 1))
-        table = np.repeat(outcomes, np.diff(np.ceil(edges).astype(np.intp), prepend=0))
+        table = np.repeat(narrowed(self._outcomes), np.diff(np.ceil(edges).astype(np.intp), prepend=0))
         inside = np.flatnonzero(edges % 1 > 0)
         shared, first = np.unique(edges[inside].astype(np.intp), return_index=True)
         table[shared] = ~(inside - self._starts[self._row[inside]])[first]

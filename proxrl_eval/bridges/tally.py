@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array, distinct_rows, distinct_tuples, table_sums
+from proxrl_envs._util.arrays import Array, distinct_rows, distinct_tuples, narrowed, table_sums
 from proxrl_eval.bridges import equations
 from proxrl_eval.bridges.learner import Sample
 from proxrl_eval.bridges.stream import Pieces
@@ -43,10 +43,6 @@ class Entries(NamedTuple):
 
     def then(self, other: "Entries") -> "Entries":
         return Entries(*map(np.concatenate, zip(self, other, strict=True)))
-
-    def narrowed(self) -> "Entries":
-        """In the fewest bytes, to be sent between processes."""
-        return Entries(*(column.astype(np.min_scalar_type(-int(column.max(initial=0)) - 1)) for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +127,8 @@ def tallied(sample: Sample) -> tuple[Tally, Pieces[Placed]]:
         tally, slot = Tally.of(sample)
         return tally, Pieces(Placed(sample, slot))
     tally = sample.stream.total(lambda piece: Tally.of(piece)[0])
-    windows, proxy_values, entries = tally.windows, tally.proxy_values, tally.entries.narrowed()
-    n_actions = sample.cells.steps.n_actions
+    windows, proxy_values, n_actions = tally.windows, tally.proxy_values, sample.cells.steps.n_actions
+    entries = Entries(*map(narrowed, tally.entries))  # they are sent to a worker with every file
     pair = tally.entries.cell * n_actions + tally.entries.action
     counts = table_sums(pair, tally.sums[0, 0], (len(windows), n_actions))
 

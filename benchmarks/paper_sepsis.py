@@ -16,7 +16,7 @@ from proxrl_eval import VMM, Kernel, MedianVMM, Neural, ProximalDR, Tabular, aud
 from proxrl_eval.estimators.passes import backward, forward
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import FittedSequential
-from proxrl_eval.proxies.stages import on_stages
+from proxrl_eval.roles.stages import on_stages
 
 SEED, EPISODES, HORIZON = 1000, 10_000, 3
 ENV = gym.make("ProxRL/Sepsis-v0")

@@ -15,7 +15,7 @@ from proxrl_envs.data.clusters import coded, first_part
 from proxrl_envs.data.log import Labels, Log, Oracle
 from proxrl_envs.data.padded import flatten, pad
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.formats import buffers, npz
+from proxrl_envs.formats import buffers, forms, npz
 from proxrl_envs.formats.minari.read import from_minari
 from proxrl_envs.formats.minari.write import to_minari
 from proxrl_envs.formats.tables.layout import Layout
@@ -40,6 +40,8 @@ class Trajectories:
         context: The observation columns that are seen without error.
         action_features: `(n_actions, k)`, what each action is made of, such as a bit for each treatment or a dose.
         clusters: `(n,)`, any labels. Episodes that share one, as a hospital's stays do, are not independent.
+        weights: `(n,)`, a sampling weight for each episode, on any scale. None may be negative, and not all zero.
+        propensities: `(n, H)`, the chance with which each logged action was taken, if that was recorded; in (0, 1].
 
     Attributes:
         steps: The flat arrays. The properties named after the arguments are padded copies of them.
@@ -63,16 +65,21 @@ class Trajectories:
         context: Iterable[int] | None = None,
         action_features: ArrayLike | None = None,
         clusters: Iterable[Hashable] | None = None,
+        weights: ArrayLike | None = None,
+        propensities: ArrayLike | None = None,
     ) -> None:
         codes, names = (None, ()) if clusters is None else coded(clusters)
         self.steps = flatten(
-            *(observations, actions, rewards, private, lengths, n_actions, context, action_features),
+            *(observations, actions, rewards, private, lengths, n_actions, context, action_features, propensities),
             terminated=terminated,
             prior_observations=prior_observations,
             prior_actions=prior_actions,
             prior_rewards=prior_rewards,
             clusters=codes,
+            weights=weights,
         )
+        if self.weights is not None and not self.weights.any():
+            raise ValueError("weights are all zero, so no episode would count")
         self.labels = Labels(clusters=names)
         self.oracle: Oracle | None = None
 
@@ -103,7 +110,9 @@ class Trajectories:
             f"{steps.n_columns} observation columns ({len(steps.context)} context)"
             f"{', a private view' * (steps.private is not None)}"
             f"{', a prior step' * (steps.prior_observations is not None)}"
-            f"{'' if steps.clusters is None else f', {len(np.unique(steps.clusters)):,} clusters'}>"
+            f"{'' if steps.clusters is None else f', {len(np.unique(steps.clusters)):,} clusters'}"
+            f"{', recorded propensities' * (steps.propensities is not None)}"
+            f"{', weighted' * (steps.weights is not None)}>"
         )
 
     def __getitem__(self, episodes: slice | ArrayLike) -> "Trajectories":
@@ -123,6 +132,9 @@ class Trajectories:
         """Two disjoint sets of whole episodes, the first with `fraction` of them.
 
         A cluster stays whole, so with clusters the first set is only near that size.
+
+        Returns:
+            The two logs. Each keeps the order of its episodes, and their weights as they are.
         """
         size = round(checks.probability("fraction", fraction) * len(self))
         if not 0 < size < len(self):
@@ -131,8 +143,27 @@ class Trajectories:
         first = rng.permutation(len(self)) < size if self.clusters is None else first_part(self.clusters, size, rng)
         return self[first], self[~first]
 
+    @staticmethod
+    def concatenate(logs: Iterable["Trajectories"]) -> "Trajectories":
+        """Join logs that have the same columns, context and optional arrays.
+
+        Named actions are matched by name: the first log's keep their numbers, and new ones follow. Clusters of one
+        name are one cluster. A second episode named `7` becomes `7 (2)`. Weights are not rescaled.
+
+        Returns:
+            The episodes of all the logs, in order, with an oracle if every log has one.
+        """
+        if not isinstance(logs, Iterable):
+            raise TypeError(f"concatenate takes a list of Trajectories, as in [a, b]; got {type(logs).__name__}")
+        if not (parts := list(logs)):
+            raise ValueError("concatenate needs at least one log, and the list is empty")
+        for place, part in enumerate(parts):
+            if not isinstance(part, Trajectories):
+                raise TypeError(f"concatenate takes a list of Trajectories; log {place} is a {type(part).__name__}")
+        return Trajectories._of(forms.concatenated([part._log for part in parts]))
+
     def without_oracle(self) -> "Trajectories":
-        """The same log with no path to its hidden states or propensities: what estimators are given."""
+        """The same log with no path to its oracle: what estimators are given. Recorded propensities stay."""
         return self.from_steps(self.steps, self.labels)
 
     @property
@@ -188,6 +219,16 @@ class Trajectories:
         """A code for each episode's cluster, whose name is `labels.clusters[code]`."""
         return self.steps.clusters
 
+    @property
+    def weights(self) -> Array | None:
+        """Each episode's sampling weight, as it was given."""
+        return self.steps.weights
+
+    @property
+    def propensities(self) -> Array | None:
+        """The recorded chance of each logged action. Unlike the oracle's, estimators may use these."""
+        return None if self.steps.propensities is None else pad(self.steps, self.steps.propensities)
+
     def save(self, path: PathLike) -> None:
         """Write a versioned `.npz` file at exactly this path. A failed save leaves an earlier file whole."""
         npz.save(self._log, path)
@@ -220,6 +261,9 @@ class Trajectories:
         """Read a DataFrame or a file with a row for each step. `options` are those of `Layout`.
 
         Each choice made on the way, such as a guessed encoding or filled values, is shown as a warning.
+
+        Returns:
+            The log, with the names of its columns, actions and episodes in `labels`.
         """
         from proxrl_envs.formats.tables.read import read_table  # pandas loads only on use
 
@@ -229,7 +273,11 @@ class Trajectories:
         return Trajectories._of(table.log)
 
     def to_minari(self, dataset_id: str) -> Any:
-        """Create a local Minari dataset, such as `"proxrl/sepsis-v0"`, with any hidden states in its `infos`."""
+        """Create a local Minari dataset, such as `"proxrl/sepsis-v0"`, with any hidden states in its `infos`.
+
+        Returns:
+            The new `MinariDataset`.
+        """
         return to_minari(self._log, dataset_id)
 
     @staticmethod

@@ -8,7 +8,7 @@ from proxrl_eval.bridges.canonical.learners import Kernel, Tabular
 from proxrl_eval.bridges.direct import DirectLearner, Rows
 from proxrl_eval.bridges.emission.learner import SharedEmission
 from proxrl_eval.bridges.factored.learner import Factored
-from proxrl_eval.bridges.learner import Learner, Sample
+from proxrl_eval.bridges.learner import Learner
 from proxrl_eval.bridges.linear.learner import Linear
 from proxrl_eval.bridges.neural import Neural
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
@@ -20,12 +20,13 @@ from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.evaluator import Checkpoint, ExactEvaluator, ProximalEvaluator
-from proxrl_eval.proxies.reductions import NoProxy, PreviousStep, PriorObservation, Proxies, Reduction, TwoViews
-from proxrl_eval.results.decisions import Ranking, compare, rank
+from proxrl_eval.results.comparisons import Ranking, compare, rank
 from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.estimate import Bounds, Estimate
 from proxrl_eval.results.exposure import Spreads
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.reductions import NoProxy, PreviousStep, PriorObservation, Proxies, Reduction, TwoViews
+from proxrl_eval.roles.sample import Sample
 
 __all__ = [
     "VMM",

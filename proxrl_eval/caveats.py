@@ -177,6 +177,20 @@ EXTRAPOLATION = Rule(
     "Try a policy nearer the log, or a shorter horizon.",
     limit=3.0,
 )
+IMBALANCE = Rule(
+    "imbalance",
+    "Once weighted, the logged steps still differ from the policy's in ways that move the reward, by {figure:.1f} "
+    "standard errors. The interval allows for {limit:g}.",
+    "Give the recorded propensities, or add the rule that chose the actions as a context column.",
+    limit=3.0,
+)
+NONLINEAR_VALUES = Rule(
+    "nonlinear_values",
+    "Outcomes depart from the linear bridges by {shift:.2f} standard deviations, which implies a bias of some "
+    "{figure:.1f} standard errors (above {limit:g}).",
+    "Leave bridges= unset.",
+    limit=_TOLERABLE_BIAS,
+)
 PENALTY_BIAS = Rule(
     "penalty_bias",
     "The log has {size:,} distinct observations and actions (above VMM's {critics} critics), so the penalties shape "
@@ -197,6 +211,20 @@ FORMS_DISAGREE = Rule(
     "bridge is poorly fitted.",
     "Try more episodes, or a smaller ridge.",
     limit=3.0,
+)
+CURVED_CONFOUNDING = Rule(
+    "curved_confounding",
+    "The confounding is strong, and values may not be linear in what the proxies show of its source. That may leave "
+    "a bias of {figure:.1f} standard errors, and the interval allows for {limit:g}.",
+    "Try finer or more precise proxies, or a policy nearer the log.",
+    limit=3.0,
+)
+ROUGH_BELIEF = Rule(
+    "rough_belief",
+    "Values are curved in a hidden state that the belief follows only roughly, and its small errors add up over the "
+    "steps. That implies a bias of some {figure:.1f} standard errors (above {limit:g}).",
+    "Try a shorter horizon, more precise proxies, or recorded propensities.",
+    limit=_TOLERABLE_BIAS,
 )
 STEPS_DIFFER = Rule(
     "steps_differ",
@@ -251,14 +279,36 @@ SHARED_FIT = Rule(
 )
 CUT_OFF_EPISODES = Rule(
     "cut_off_episodes",
-    "{figure:,} of {episodes:,} episodes were cut off before step {horizon}, so the mean logged return is not the "
-    "logging policy's value.",
+    "So many episodes were cut off that too few are left to speak for {figure:.0%} of the logging policy's steps "
+    "(above {limit:.0%}), so its value is not known.",
     "Mark those that really ended as terminated, or try a shorter horizon.",
+    limit=0.02,
+)
+MISSING_CONTEXT = Rule(
+    "missing_context",
+    "At {figure:.0%} of the steps (above {limit:.0%}) a context value was filled in. If whoever chose the action knew "
+    "it, its confounding remains.",
+    'Try missing="impute" (--missing impute) with a proximal estimator.',
+    limit=0.01,
+)
+MISSING_PROXIES = Rule(
+    "missing_proxies",
+    "At {figure:.0%} of the steps (above {limit:.0%}) a proxy was filled in, and these bridges take the filling for a "
+    "reading, so confounding remains.",
+    "Try Belief, which the default chooses for such a log.",
+    limit=MISSING_CONTEXT.limit,
+)
+PROPENSITIES_DISAGREE = Rule(
+    "propensities_disagree",
+    "Weighting by the recorded propensities gives {value:.4g}, which is {figure:.1f} standard errors away (above "
+    "{limit:g}), so either they or the proxies' roles are wrong.",
+    "Check that they are the chances of the logged actions; if so, believe them.",
+    limit=3.0,
 )
 LONG_HORIZON = Rule(
     "long_horizon",
-    "Most episodes were cut off, and only {figure} (fewer than {limit}) come near the horizon of {horizon:,} steps, so "
-    "the value is mostly extrapolated.",
+    "Most episodes go on beyond the log, and only {figure} (fewer than {limit}) come near the horizon of {horizon:,} "
+    "steps, so the value is mostly extrapolated.",
     "Try a shorter horizon.",
     limit=10,
     below=True,

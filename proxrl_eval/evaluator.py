@@ -10,21 +10,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from proxrl_envs import (
-    AlgorithmPolicy,
-    FrameStackPolicy,
-    History,
-    Reads,
-    Shards,
-    Trajectories,
-    TransformerPolicy,
-    policy_value,
-)
+from proxrl_envs import FrameStackPolicy, History, Reads, Shards, Trajectories, policy_value
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs._util.callers import caller_level
 from proxrl_envs.models.scenario import Scenario
-from proxrl_envs.policies.algorithms import is_algorithm, is_transformer
+from proxrl_envs.policies.algorithms import AlgorithmPolicy, TransformerPolicy, is_algorithm, is_transformer
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_eval.caveats import ProxRLWarning
@@ -32,9 +23,9 @@ from proxrl_eval.estimators.base import Estimator, Fitted, Options, check_instan
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
-from proxrl_eval.proxies.reductions import Reduction, default_reduction
 from proxrl_eval.results.estimate import Bounds, Estimate, normal_quantile
-from proxrl_eval.results.sensitivity import check_shares
+from proxrl_eval.results.exposure import check_shares
+from proxrl_eval.roles.reductions import Reduction, default_reduction
 
 Scorer = Callable[[Any, Any], float]
 
@@ -198,9 +189,8 @@ class ProximalEvaluator:
     def _record(self, algo: Any, checkpoint: Checkpoint) -> None:
         if self.history and (diagnostics := self.history[-1].estimate.diagnostics):
             # A weight for every step of every epoch would add up, so only the latest keeps them all.
-            thinned = replace(
-                diagnostics, weights=diagnostics.weights[:: 1 + len(diagnostics.weights) // 10_000].copy()
-            )
+            stride = 1 + len(diagnostics.weights) // 10_000
+            thinned = replace(diagnostics, weights=diagnostics.weights[::stride].copy())
             last = self.history[-1]
             exposure = last.estimate.exposure and last.estimate.exposure.thinned()
             self.history[-1] = replace(last, estimate=replace(last.estimate, diagnostics=thinned, exposure=exposure))

@@ -1,10 +1,14 @@
 """The manual's examples run, the README's figures are true, and the list of warnings is complete."""
 
+import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
+import proxrl_envs
+import proxrl_eval
 from proxrl_eval.caveats import RULES
 from tests.interface import documented_codes
 
@@ -65,3 +69,10 @@ def test_the_readmes_results_stand_in_the_manual():
 
 def test_every_warning_code_is_documented():
     assert sorted(RULES) == sorted(documented_codes(ROOT))
+
+
+def test_no_two_classes_share_a_name():
+    files = [file for package in (proxrl_envs, proxrl_eval) for file in Path(package.__path__[0]).rglob("*.py")]
+    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -1,5 +1,6 @@
 """Array aliases, and the numbering of distinct rows that both packages rely on."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _CHUNK = 1 << 14  # rows hashed at a time, so that the work stays in cache
+_PROBES = 256  # rows that show most columns to be informative, which spares reading the rest
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -84,6 +86,19 @@ def distinct_rows(rows: Array) -> Distinct:
 def places(rows: Array, among: Array) -> Array:
     """The index of each of some rows `among` distinct ones, which hold them all."""
     return distinct_rows(np.concatenate([among, rows])).codes[len(among) :]
+
+
+def informative(columns: Array, first: Sequence[int] = ()) -> Array:
+    """The indices of the `columns` `(rows, d)` that are neither constant nor a copy. Of copies, `first` stay."""
+    order = np.argsort(~np.isin(np.arange(columns.shape[1]), first), kind="stable")
+    probes = columns[:: 1 + len(columns) // _PROBES][:, order]
+    seen: dict[bytes, int] = {}
+    twin = np.array([seen.setdefault(probe.tobytes(), i) for probe, i in zip(probes.T + 0, order, strict=True)], int)
+    doubtful = (twin != order) | (probes == probes[0]).all(0)
+    own, twin = order[doubtful], twin[doubtful]
+    values = columns[:, own]
+    idle = (values == values[0]).all(0) | ((twin != own) & (values == columns[:, twin]).all(0))
+    return np.setdiff1d(order, own[idle])
 
 
 def as_columns(rows: Array) -> Array:

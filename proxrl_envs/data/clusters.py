@@ -1,11 +1,12 @@
 """Groups of episodes that are not independent, such as the stays in one hospital."""
 
-from collections.abc import Hashable, Iterable, Mapping, Set
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.steps import offsets_of
 
 _MISSING = {"None", "nan", "NaN", "NaT", "<NA>"}  # how Python, NumPy and pandas print a value that is not there
 
@@ -39,6 +40,16 @@ def _name(label: Any) -> str:
     if isinstance(label, tuple):
         return f"({', '.join(map(_name, label))})"
     return str(int(label) if isinstance(label, float | np.floating) and label.is_integer() else label)
+
+
+def shared_codes(each: Sequence[tuple[Array | None, Sequence[str]]]) -> tuple[Array | None, tuple[str, ...]]:
+    """As `coded`, from the codes and names of several logs. A name, or else a code, means one cluster in all."""
+    own = [(np.unique(codes, return_inverse=True), names) for codes, names in each if codes is not None]
+    if not own:
+        return None, ()
+    numbers, shared = coded(names[code] if names else str(code) for (used, _), names in own for code in used.tolist())
+    starts = offsets_of(np.array([len(used) for (used, _), _ in own]))
+    return np.concatenate([numbers[start + codes] for start, ((_, codes), _) in zip(starts, own, strict=False)]), shared
 
 
 def first_part(clusters: Array, size: int, rng: np.random.Generator) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, read_only
+from proxrl_envs.data.fields import as_numbers
 from proxrl_envs.data.steps import Steps, count_actions, offsets_of
 
 _MAX_VIEW = 1 << 30  # entries
@@ -22,6 +23,7 @@ def flatten(
     n_actions: int | None,
     context: Iterable[int] | None,
     action_features: ArrayLike | None,
+    propensities: ArrayLike | None = None,
     **per_episode: ArrayLike | None,
 ) -> Steps:
     """Copy the logged part of padded arrays. Whatever lies past an episode's length is ignored."""
@@ -42,7 +44,15 @@ def flatten(
     lengths = lengths.astype(np.int64)
     logged = np.arange(width) < lengths[:, None]
     arrays: dict[str, Any] = {"actions": actions[logged], "rewards": rewards[logged]}
-    arrays |= {name: checks.numeric_array(name, v).copy() for name, v in per_episode.items() if v is not None}
+    arrays |= {name: as_numbers(name, v).copy() for name, v in per_episode.items() if v is not None}
+    if propensities is not None:
+        chances = checks.numeric_array("propensities", propensities)
+        if chances.shape != actions.shape:
+            raise ValueError(
+                f"propensities must have the shape of actions, {actions.shape}, with the chance of each logged action "
+                f"alone; got {chances.shape}"
+            )
+        arrays["propensities"] = np.where(np.ma.getmask(propensities), np.nan, chances)[logged]
     for name, value in (("observations", observations), ("private", private)):
         if value is None and name == "private":
             continue

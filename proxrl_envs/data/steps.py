@@ -10,16 +10,11 @@ import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, read_only
+from proxrl_envs.data.fields import BLANKS, CELL_FLAGS, EPISODE_NUMBERS, MARKER, PER_EPISODE, PER_STEP, as_numbers
 
 MAX_ACTIONS = 1_000
 MAX_MAGNITUDE = 1e100  # squares and sums of anything smaller stay finite
 _MAX_CODE = np.int64(2**53)  # larger whole numbers are not exact as floats
-
-PER_STEP = ("observations", "actions", "rewards", "private")
-PER_EPISODE = (
-    *("terminated", "clusters", "final_observations", "final_private"),
-    *("prior_observations", "prior_actions", "prior_rewards"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +24,22 @@ class Outline:
     Attributes:
         endings: `(2, longest)`, how many episodes were cut off at each step, and how many terminated there.
         rewards: All of them, or a random sample.
-        reward_range: The least and the greatest of all; `mean_reward` is of all too.
+        reward_range: The least and the greatest of all.
+        mean_reward: Over all steps, each of which has its episode's weight.
+        weighted_endings: As `endings`, but each episode counts as its weight over `mean_weight`.
+        mean_weight: Over all episodes; 1 without weights. If it is 0, so are `weighted_endings` and `mean_reward`.
+        design_effect: The mean square of the weights over their squared mean: how many episodes are worth one.
+        blank_outcomes: How many episodes lack their last reward.
     """
 
     endings: Array
     rewards: Array
     reward_range: tuple[float, float]
     mean_reward: float
+    weighted_endings: Array
+    mean_weight: float
+    design_effect: float = 1.0
+    blank_outcomes: int = 0
 
     @property
     def n_episodes(self) -> int:
@@ -67,7 +71,13 @@ class Steps:
     `observations`, `actions`, `rewards` and `private` have a row for each step; `action_features` has one for each
     action, `(n_actions, k)`; the other arrays have one for each episode. `terminated` is `None` when the log does not
     say how its episodes ended. Episodes with the same code in `clusters` are not independent; a selection keeps its
-    codes, so they may have gaps. `whole` is set on a piece of a log in many files, which takes its clock from that.
+    codes, so they may have gaps. `whole` is set on a batch of a log in many files, which takes its clock and its mean
+    weight from that. `weights` are sampling weights as they were given; in a part of a log, all may be zero.
+
+    `propensities`, `(steps,)`, are the recorded chances of the logged actions. `missing` and `private_missing`,
+    `(steps, columns)`, hold 0 for a cell that was observed, and else `MARKED`, `IMPUTED` or `MARKER` of `fields`.
+    `outcome_missing`, `(episodes,)`, marks those whose last reward is unknown: it is stored as 0, and the episode is
+    cut off there. Each of these three is `None` if it would be all zeros, also in a part of a log that has some.
     """
 
     offsets: Array
@@ -86,6 +96,11 @@ class Steps:
     action_features: Array | None = None
     clusters: Array | None = None
     whole: Outline | None = field(default=None, repr=False)
+    weights: Array | None = None
+    propensities: Array | None = None
+    missing: Array | None = None
+    private_missing: Array | None = None
+    outcome_missing: Array | None = None
 
     def __post_init__(self) -> None:
         offsets = checks.numeric_array("offsets", self.offsets)
@@ -98,6 +113,13 @@ class Steps:
         for name in (*PER_STEP, *PER_EPISODE):
             if getattr(self, name) is not None:
                 self._set(name, read_only(self._checked(name)))
+        for name in BLANKS:
+            if getattr(self, name) is not None and not getattr(self, name).any():
+                self._set(name, None)
+        if (blank := self.outcome_missing) is not None:
+            if self.terminated is None:
+                self._set("terminated", read_only(~blank))
+            self._refuse("outcome_missing", blank, blank & self.terminated, "must be False where an episode terminated")
         self._set("action_features", checked_features("action_features", self.action_features, self.n_actions))
         if self.n_columns == 0:
             raise ValueError("observations must have at least one column")
@@ -110,14 +132,26 @@ class Steps:
         object.__setattr__(self, name, value)
 
     def _checked(self, name: str) -> Array:
-        array = checks.numeric_array(name, getattr(self, name))
+        array = as_numbers(name, getattr(self, name))
         kind = name.rpartition("_")[2]
         rows = int(self.offsets[-1]) if name in PER_STEP else self.n_episodes
         shape = (rows, *np.shape(getattr(self, kind))[1:]) if kind in ("observations", "private") else (rows,)
+        if name in CELL_FLAGS:
+            if (view := getattr(self, CELL_FLAGS[name])) is None:
+                raise ValueError(f"{name} needs {CELL_FLAGS[name]}")
+            shape = (rows, view[0].size)
         if array.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
         if array.dtype.kind == "f" and not _is_surely_small(array):
             self._refuse(name, array, ~(np.abs(array, dtype=float) <= MAX_MAGNITUDE), "must be finite and below 1e100")
+        if name in EPISODE_NUMBERS:
+            self._refuse(name, array, array < 0, "must not be negative")
+        if name == "propensities":
+            self._refuse(name, array, (array <= 0) | (array > 1), "must be above 0 and at most 1")
+        if name in CELL_FLAGS:
+            if array.dtype.kind == "f" or array.min() < 0 or array.max() > MARKER:
+                self._refuse(name, array, ~np.isin(array, range(MARKER + 1)), f"must hold flags from 0 to {MARKER}")
+            return array.astype(np.int8, copy=False)
         if kind == "actions":
             if array.dtype.kind == "f":
                 self._refuse(name, array, array % 1 != 0, "must be whole numbers: continuous actions are not supported")
@@ -129,11 +163,11 @@ class Steps:
             bad = (array < 0) | (array > _MAX_CODE) | (array % 1 != 0)
             self._refuse(name, array, bad, "must be whole numbers from 0 to 2**53")
             return array.astype(np.int64, copy=False)
-        if kind == "terminated":
+        if name in ("terminated", "outcome_missing"):
             if array.dtype != bool:
                 self._refuse(name, array, (array != 0) & (array != 1), "must be True or False")
             return array.astype(bool, copy=False)
-        if kind == "rewards":
+        if kind in ("rewards", "propensities"):
             return array.astype(np.float64, copy=False)
         return array.astype(np.float32) if array.dtype in (np.bool_, np.float16) else array
 
@@ -169,7 +203,22 @@ class Steps:
             return self.whole
         ends = self.lengths - 1 + self.longest * (True if self.terminated is None else self.terminated)
         endings, rewards = np.bincount(ends, minlength=2 * self.longest).reshape(2, -1), self.rewards
-        return Outline(endings, rewards, (float(rewards.min()), float(rewards.max())), float(rewards.mean()))
+        extremes = float(rewards.min()), float(rewards.max())
+        blank = 0 if self.outcome_missing is None else int(self.outcome_missing.sum())
+        if self.weights is None:
+            mean_reward = float(rewards.mean())
+            return Outline(endings, rewards, extremes, mean_reward, endings.astype(np.float64), 1.0, 1.0, blank)
+        mean_weight = float(self.weights.mean())
+        relative = self.weights / (mean_weight or 1)
+        weighted_endings = np.bincount(ends, relative, 2 * self.longest).reshape(2, -1)
+        mean_reward = float(relative @ np.add.reduceat(rewards, self.first) / (relative @ self.lengths or 1))
+        design_effect = float(np.mean(relative**2)) or 1.0
+        return Outline(endings, rewards, extremes, mean_reward, weighted_endings, mean_weight, design_effect, blank)
+
+    @cached_property
+    def relative_weights(self) -> Array | None:
+        """`(episodes,)`, the weights over their mean in the whole log, or zeros if that is 0."""
+        return None if self.weights is None else read_only(self.weights / (self.outline.mean_weight or 1))
 
     @property
     def first(self) -> Array:
@@ -197,7 +246,7 @@ class Steps:
         return short if self.terminated is None else short & self.terminated
 
     def returns(self, gamma: float = 1.0, horizon: int | None = None) -> Array:
-        """The discounted sum of each episode's rewards, up to the horizon."""
+        """The discounted sum of each episode's rewards up to the horizon, `(episodes,)`. Weights play no part."""
         discounts = gamma ** np.arange(self.longest, dtype=np.float64)
         discounts[self.longest if horizon is None else horizon :] = 0
         return np.asarray(np.add.reduceat(self.rewards * discounts[self.step], self.first))
@@ -209,13 +258,14 @@ class Steps:
         return np.asarray(np.repeat(shifts, lengths) + np.arange(lengths.sum()))
 
     def select(self, episodes: Array) -> "Steps":
+        """A copy of the episodes at these indices, in that order."""
         rows = self.rows_of(episodes)
         chosen = {name: array[rows if name in PER_STEP else episodes] for name, array in self.arrays.items()}
         changes: dict[str, Any] = chosen | {"offsets": offsets_of(self.lengths[episodes])}
         return replace(self, **changes)
 
     def between(self, start: int, stop: int, whole: Outline) -> "Steps":
-        """A run of the episodes, as a piece of a larger log. Nothing is copied."""
+        """A run of the episodes, as a batch of a larger log. Nothing is copied."""
         rows = slice(self.offsets[start], self.offsets[stop])
         views: dict[str, Any] = {
             name: x[rows] if name in PER_STEP else x[start:stop] for name, x in self.arrays.items()
@@ -235,12 +285,21 @@ def _is_surely_small(array: Array) -> bool:
         return float(np.einsum(array, range(array.ndim), array, range(array.ndim), [])) <= MAX_MAGNITUDE**2
 
 
-def joined(pieces: Sequence[Steps]) -> Steps:
+def joined(parts: Sequence[Steps]) -> Steps:
     """The episodes of some logs that have the same columns, end to end."""
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(each, name) for each in pieces]) for name in pieces[0].arrays
-    }
-    return replace(pieces[0], offsets=offsets_of(np.concatenate([each.lengths for each in pieces])), **arrays)
+    arrays: dict[str, Any] = {}
+    for name, model in {name: array for each in parts for name, array in each.arrays.items()}.items():
+        arrays[name] = np.concatenate([_given_or_implied(each, name, model) for each in parts])
+    offsets = offsets_of(np.concatenate([each.lengths for each in parts]))
+    return replace(parts[0], offsets=offsets, whole=None, **arrays)
+
+
+def _given_or_implied(steps: Steps, name: str, model: Array) -> Array:
+    """A log that does not say has no blanks, and its episodes terminated."""
+    if name in (*BLANKS, "terminated") and getattr(steps, name) is None:
+        rows = len(steps.actions) if name in PER_STEP else steps.n_episodes
+        return np.full((rows, *model.shape[1:]), name == "terminated", model.dtype)
+    return np.asarray(getattr(steps, name))
 
 
 def checked_features(name: str, value: Any, n_actions: int) -> Array | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import as_columns
+from proxrl_envs.data.fields import EPISODE_NUMBERS, PER_EPISODE
 from proxrl_envs.data.steps import Steps, count_actions, offsets_of
 from proxrl_envs.formats.parts import joined
 
@@ -25,6 +26,12 @@ def to_buffer(steps: Steps, frames: int) -> Any:
         warnings.warn(
             f"d3rlpy cannot hold an episode that was cut off after one step, so the buffer lacks {len(lost):,} of the "
             f"{steps.n_episodes:,} episodes (at index {which}). Evaluate on the log itself, which has them all.",
+            stacklevel=3,
+        )
+    for name in EPISODE_NUMBERS.keys() & steps.arrays.keys():
+        warnings.warn(
+            f"d3rlpy cannot hold {PER_EPISODE[name]}, so they are dropped from the buffer. Evaluate on the log itself, "
+            "which has them.",
             stacklevel=3,
         )
     episodes = [

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from proxrl_envs._util.files import PathLike, atomic_write
+from proxrl_envs.data.fields import PER_EPISODE, PER_STEP
 from proxrl_envs.data.log import Log, Oracle
-from proxrl_envs.data.steps import PER_EPISODE, PER_STEP, Steps
+from proxrl_envs.data.steps import Steps
 from proxrl_envs.formats import versions
 
 FORMAT = "proxrl-trajectories"

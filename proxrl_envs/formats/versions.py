@@ -2,9 +2,13 @@
 
 from typing import Any
 
+from proxrl_envs.data.fields import BLANKS, EPISODE_NUMBERS
 from proxrl_envs.data.log import Labels, Log
 
-NPZ, MINARI = 2, 3  # the newest of each; version 3 changes nothing in an `.npz` file
+MINARI = 3  # the oldest that a Minari dataset is written in; it changes nothing in an `.npz` file
+_ADDED_IN = {"action_features": 2, "clusters": 2} | {name: each.version for name, each in EPISODE_NUMBERS.items()}
+_ADDED_IN |= dict.fromkeys(("propensities", *BLANKS), 4)
+_NEWEST = max(_ADDED_IN.values())
 _FIRST_LABELS = ("observations", "private", "actions", "episodes")
 _LATER_LABELS = (*_FIRST_LABELS, "action_features", "clusters")
 
@@ -15,16 +19,16 @@ def _label_names(version: int) -> tuple[str, ...]:
 
 def header_of(log: Log, oldest: int = 1) -> dict[str, Any]:
     """In the oldest version that holds the log, so that as many releases as possible can open it."""
-    version = max(oldest, 1 if log.steps.action_features is None and log.steps.clusters is None else 2)
+    version = max([oldest, *(added for name, added in _ADDED_IN.items() if getattr(log.steps, name) is not None)])
     labels = {name: getattr(log.labels, name) for name in _label_names(version)}
     return {"version": version, "context": log.steps.context, "labels": labels}
 
 
-def labels_of(header: dict[str, Any], newest: int = NPZ) -> Labels:
+def labels_of(header: dict[str, Any]) -> Labels:
     """A header's labels, if this release can read its version."""
-    if header["version"] not in range(1, newest + 1):
+    if header["version"] not in range(1, _NEWEST + 1):
         raise ValueError(
-            f"its format version is {header['version']}, newer than the {newest} that this release reads; "
+            f"its format version is {header['version']}, newer than the {_NEWEST} that this release reads; "
             "upgrade proxrl"
         )
     return Labels(**{name: tuple(header["labels"][name]) for name in _label_names(header["version"])})

@@ -134,7 +134,7 @@ class POMDP:
         return RowSampler(self.transition)
 
     def step(self, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw next states and rewards."""
+        """Draw the next states and the rewards, `(n,)` each."""
         reached = self._transition_sampler.draw(states * self.n_actions + actions, rng)
         rewards = self.rewards(states, actions, reached)
         if self.reward_noise:
@@ -142,6 +142,7 @@ class POMDP:
         return reached, rewards
 
     def step_one(self, state: int, action: int, rng: np.random.Generator) -> tuple[int, float]:
+        """Draw the next state and the reward of one episode."""
         reached = self._transition_sampler.draw_one(state * self.n_actions + action, rng)
         noise = self.reward_noise * rng.standard_normal() if self.reward_noise else 0.0
         return reached, float(self.rewards(state, action, reached)) + noise

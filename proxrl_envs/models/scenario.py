@@ -47,11 +47,14 @@ class Scenario:
     beyond_model: Sequence[wrappers.Wrapper] = ()  # wrappers whose effect only a simulation shows
 
     @classmethod
-    def build(cls, model: ModelSource, horizon: int, observation: str, parameters: dict[str, Any]) -> "Scenario":
+    def build(cls, model: ModelSource, horizon: int | None, observation: str, parameters: dict[str, Any]) -> "Scenario":
         if isinstance(model, str):
             module, name = model.split(":")
             model = getattr(importlib.import_module(module), name)
-        if callable(model):
+        if callable(model) and getattr(model, "takes_horizon", False):
+            model = model(horizon=horizon, **parameters)
+            horizon = getattr(model, "horizon", horizon)
+        elif callable(model):
             model = model(**parameters)
         elif parameters:
             raise TypeError(f"this model takes no parameters, got {', '.join(parameters)}")

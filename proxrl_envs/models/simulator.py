@@ -1,4 +1,4 @@
-"""The door for a model that is not a finite table."""
+"""The extension point for a model that is not a finite table."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -81,6 +81,9 @@ class Simulator(Protocol):
 
     One whose actions have parts in common may state `action_features`, `(n_actions, k)`, which its logs then carry,
     and `action_feature_names`.
+
+    A class with `takes_horizon = True` is built with the environment's `horizon`, which may be `None`, and states
+    the one to use in its own `horizon`.
 
     A slow one may state `truth_episodes`, the number of episodes that `policy_value` averages.
     One whose class defines `integrate_value(choice, horizon, gamma)` is asked instead, for policies without memory.

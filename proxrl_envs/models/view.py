@@ -74,11 +74,12 @@ class View:
         return shown
 
     def draw(self, states: Array, rng: np.random.Generator, index: bool = False) -> Array:
+        """Draw an observation of each state: its vector, or with `index` its symbol."""
         symbols = self.sampler.draw(states, rng)
         return symbols if index else self.show(symbols, rng)
 
     def draw_one(self, state: int, rng: np.random.Generator, index: bool = False) -> Any:
-        """Without noise, the vector is shared and read-only."""
+        """As `draw`, for one state. Without noise, the vector is shared and read-only."""
         symbol = self.sampler.draw_one(state, rng)
         return symbol if index else self.show(symbol, rng) if self.sigma else self._vectors[symbol]
 

@@ -132,6 +132,7 @@ class AlgorithmPolicy:
         return _is_uniform(self.algo) or (known and "predict" not in vars(self.algo))
 
     def __call__(self, observations: Array) -> Array:
+        """The algorithm's actions `(m,)`, or its probabilities `(m, n_actions)`."""
         if _is_uniform(self.algo):  # its predict would draw from the global generator
             return np.full((len(observations), self.algo._action_size), 1 / self.algo._action_size)
         size = self.algo.action_size
@@ -181,6 +182,7 @@ class TransformerPolicy:
         return Reads(window=None)
 
     def act(self, history: History) -> Array:
+        """What the transformer chooses after these histories."""
         observations = _inputs(self.algo, history.observations, 2)
         m, length = observations.shape[:2]
         sequences = (

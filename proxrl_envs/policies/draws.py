@@ -19,7 +19,7 @@ LOGGED_DRAWS = 1024  # for each step of a simulated log, whose oracle records th
 _ALIGNED = 64  # twins this far apart, or a multiple, go through the same arithmetic in a matrix product
 _BATCH, _BATCH_NUMBERS = 1 << 16, 1 << 22  # the most rows in a call, and numbers in them
 _FEW_CALLS, _CONFIRMING_CALLS, _MANY_CALLS = 8, 256, 1024
-_TOLERANCE = 1e-3  # above the rounding of half precision
+TOLERANCE = 1e-3  # above the rounding of half precision
 _SHARED = 0.25  # twins' answers have a correlation of 0 when drawn apart, and of about 1/2 or more under one coin
 
 
@@ -64,7 +64,7 @@ def _twins(ask: Ask, rows: Array) -> Array:
 
 def _varies(answers: Array) -> Array:
     """Which rows' answers differ, from `(repeats, rows, n_actions)`."""
-    return np.asarray((np.abs(answers - answers[0]) > _TOLERANCE).any((0, 2)))
+    return np.asarray((np.abs(answers - answers[0]) > TOLERANCE).any((0, 2)))
 
 
 def _drawn_apart(answers: Array) -> bool:
@@ -73,7 +73,7 @@ def _drawn_apart(answers: Array) -> bool:
         return False
     first, second = (answers - answers.mean(0)).swapaxes(0, 1)
     if (answers == answers[0]).all():
-        fault = "makes the same draws at every call"
+        fault = "makes the same draws at every call, or goes by a row's rank or place in its batch"
     elif 2 * np.vdot(first, second) > _SHARED * (np.vdot(first, first) + np.vdot(second, second)):
         fault = "makes one draw for a whole batch, or remembers its earlier calls"
     else:

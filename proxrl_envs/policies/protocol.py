@@ -51,6 +51,7 @@ class History:
 
     @classmethod
     def of_windows(cls, observations: Array, step: int | None = None) -> "History":
+        """Histories of these observations `(m, frames, ...)` alone, with no actions or rewards."""
         nothing = np.zeros((len(observations), 0))
         return cls(observations, nothing.astype(np.int64), nothing, step)
 

@@ -1,5 +1,6 @@
 """The one form in which ProxRL calls a policy."""
 
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns, distinct_rows, one_hot
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.policies import draws
+from proxrl_envs.policies import batches, draws
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm, takes_tuples
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads, never_draws
 
@@ -19,6 +20,8 @@ _AVERAGED = (
     "the policy samples its actions, so its probabilities are estimated from repeated calls. That is slower, and adds "
     "a little noise that no standard error includes. Return probabilities instead, for an exact and repeatable answer"
 )
+_SPREAD = 256  # rows of a batch, among which some are chosen for a test
+_WRONG_TYPE = re.compile("double|float64|dtype", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class FrameStackPolicy:
         return never_draws(self.policy if isinstance(self.policy, HistoryPolicy) else as_function(self.policy))
 
     def act(self, history: History) -> ArrayLike:
+        """The policy's actions or probabilities, when each observation is a stack of the last `k`."""
         if isinstance(self.policy, HistoryPolicy) and self.reads.window is None:
             m, length = history.observations.shape[:2]
             frames = np.pad(history.observations.reshape(m, length, -1), ((0, 0), (self.k - 1, 0), (0, 0)))
@@ -64,6 +68,16 @@ def as_function(policy: Policy) -> PolicyFunction:
             f"got {policy!r}" + (". For a named policy use target_policy(env, name)" * isinstance(policy, str))
         )
     return policy
+
+
+def in_its_precision(call: Callable[[Array], ArrayLike], observations: Array) -> ArrayLike:
+    """A policy's answer. One that refuses float64, as a torch module does, is given float32."""
+    try:
+        return call(observations)
+    except Exception as error:
+        if observations.dtype != np.float64 or not _WRONG_TYPE.search(str(error)):
+            raise
+    return call(observations.astype(np.float32))
 
 
 def _on_latest(function: PolicyFunction, history: History) -> ArrayLike:
@@ -92,7 +106,8 @@ class _Watch:
 class Target:
     """Any policy as checked probabilities. It is handed only what it says it reads.
 
-    A policy that samples its actions is found out by asking it twice, and then averaged over many draws.
+    A policy that samples its actions is found out by asking it twice, and then averaged over many draws. One whose
+    answer for a row depends on the rest of its batch is refused.
 
     Attributes:
         reads: What the policy reads, for an estimator to check against what it can evaluate.
@@ -119,7 +134,11 @@ class Target:
         return cls(Reads(), partial(_on_latest, function), n_actions, _watch=watch, _local=local)
 
     def within(self, steps: Steps) -> "Target":
-        """For a piece of a log in many files, which brings its own proposals if the policy is a column of that log."""
+        """For a batch of a log in many files, which brings its own proposals if the policy is a column of that log.
+
+        Returns:
+            The target to use on these steps, which for any other policy is this one.
+        """
         return Target.of(self._local(steps), self.n_actions) if self._local else self
 
     @property
@@ -148,8 +167,14 @@ class Target:
             # A policy that cannot tell one step from another has had its full test at the first.
             is_first = watch.calls == 1
             pairs = draws.PAIRS if is_first or self.reads != Reads() else min(m, draws.PAIRS)
-            pairs = min(pairs, draws.batch_size(observations[0].size) // 2)
-            watch.samples = draws.draws_at_random(ask, m, pairs, self.act if is_first else None)
+            most_rows = draws.batch_size(observations[0].size)
+            watch.samples = draws.draws_at_random(ask, m, min(pairs, most_rows // 2), self.act if is_first else None)
+            if not watch.samples:
+                # Each action's likeliest row is among them, however rare the action is.
+                rows = np.union1d(np.arange(0, m, 1 + m // _SPREAD), answer.argmax(0))
+                shown = [as_columns(part[rows]) for part in (observations, actions, rewards) if part is not None]
+                distinct = rows[distinct_rows(np.hstack(shown)).first]
+                batches.check_rows_are_judged_alone(ask, answer, distinct, most_rows, is_first)
             if watch.samples and watch.most_draws > 1:
                 warnings.warn(_AVERAGED, stacklevel=2)
         if not (m and watch.samples and watch.most_draws > 1):
@@ -167,17 +192,19 @@ class Target:
         return lambda step: table
 
     def _answer(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> Array:
+        output = in_its_precision(lambda seen: self.act(self._history(seen, step, actions, rewards)), observations)
+        return as_probabilities(output, len(observations), self.n_actions)
+
+    def _history(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> History:
         window = self.reads.window
         # The policy gets copies, for it may well scale its input in place.
         if window is None:
             assert actions is not None
             assert rewards is not None
-            history = History(observations.copy(), actions.copy(), rewards.copy(), step)
-        else:
-            frames = np.zeros((len(observations), window, *observations.shape[2:]), observations.dtype)
-            frames[:, -observations.shape[1] :] = observations
-            history = History.of_windows(frames, step if self.reads.step else None)
-        return as_probabilities(self.act(history), len(observations), self.n_actions)
+            return History(observations.copy(), actions.copy(), rewards.copy(), step)
+        frames = np.zeros((len(observations), window, *observations.shape[2:]), observations.dtype)
+        frames[:, -observations.shape[1] :] = observations
+        return History.of_windows(frames, step if self.reads.step else None)
 
 
 def as_probabilities(output: ArrayLike, m: int, n_actions: int) -> Array:

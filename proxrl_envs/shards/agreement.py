@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from proxrl_envs.formats.forms import FORM
 from proxrl_envs.formats.tables.choices import Choice, Choices, Disagreement, Key
 from proxrl_envs.formats.tables.refusals import RefusedTable
-from proxrl_envs.shards.forms import FORM
 
 T = TypeVar("T")
 _MOST_ROUNDS = 12  # one choice can change the evidence for the next, but such chains are short

@@ -13,7 +13,7 @@ from proxrl_envs.data.steps import Steps
 from proxrl_envs.formats.tables.table import Table
 from proxrl_envs.policies.proposals import ProposedPolicy, covers
 from proxrl_envs.shards import workers
-from proxrl_envs.shards.shard import Reading, Shard
+from proxrl_envs.shards.shard import Shard, ShardContents
 from proxrl_envs.shards.survey import Survey
 from proxrl_envs.trajectories import Trajectories
 
@@ -23,7 +23,7 @@ Propose = Callable[[Table], Sequence[Array]]  # for each policy, `(steps, n_acti
 FEW = 20_000  # distinct rows, up to which a policy's whole table is gathered, and goes with every task
 
 
-class _Rows(NamedTuple):
+class _Proposals(NamedTuple):
     """Distinct observations and proposals `(rows, policies, n_actions)`, how often each occurs, and distinct finals."""
 
     observations: Array
@@ -31,22 +31,22 @@ class _Rows(NamedTuple):
     counts: Array
     finals: Array
 
-    def condensed(self) -> "_Rows":
+    def condensed(self) -> "_Proposals":
         codes, first = distinct_rows(np.hstack([self.observations, self.proposals.reshape(len(self.counts), -1)]))
         finals = self.finals[distinct_rows(self.finals).first] if len(self.finals) else self.finals
-        return _Rows(self.observations[first], self.proposals[first], np.bincount(codes, self.counts), finals)
+        return _Proposals(self.observations[first], self.proposals[first], np.bincount(codes, self.counts), finals)
 
     def policies(self) -> list[ProposedPolicy]:
         return [ProposedPolicy.of(self.observations, each, self.counts) for each in self.proposals.swapaxes(0, 1)]
 
 
-def _joined(*each: _Rows) -> _Rows:
-    return _Rows(*map(np.concatenate, zip(*each, strict=True))).condensed()
+def _joined(*each: _Proposals) -> _Proposals:
+    return _Proposals(*map(np.concatenate, zip(*each, strict=True))).condensed()
 
 
 @dataclass(frozen=True, eq=False)
 class _Proposing(Steps):
-    """Steps that bring the policies of their own file along, into any piece that is cut from them."""
+    """Steps that bring the policies of their own file along, into any batch that is cut from them."""
 
     policies: Sequence[ProposedPolicy] = field(default=(), repr=False)
 
@@ -57,7 +57,7 @@ class _Proposing(Steps):
 
 @dataclass(frozen=True, eq=False)
 class Scattered:
-    """A policy with too many proposals to send around. Each piece of the log answers for itself."""
+    """A policy with too many proposals to send around. Each batch of the log answers for itself."""
 
     index: int
     disagreement: float  # within files
@@ -91,7 +91,7 @@ class Proposed(NamedTuple):
     @classmethod
     def of(cls, survey: Survey, propose: Propose, most: float) -> "Proposed":
         """One pass. With more than `most` distinct rows in all, the policies stay scattered."""
-        whole, sampled, disagreements, notes = list[_Rows](), list[Array](), list[Array](), list[str]()
+        whole, sampled, disagreements, notes = list[_Proposals](), list[Array](), list[Array](), list[str]()
         is_few = True
         for rows, own, disagreement, said in _each_file(survey, partial(_glimpse, propose, most)):
             sampled, disagreements, notes = [*sampled, own], [*disagreements, disagreement], said
@@ -124,7 +124,7 @@ def _each_file(survey: Survey, work: Callable[[Shard, Array], T]) -> Iterator[T]
     return workers.run(tasks, len(survey.shards), "Reading proposals", survey.progress)
 
 
-def _proposals(shard: Shard, reading: Reading, propose: Propose) -> Array:
+def _proposals(shard: Shard, reading: ShardContents, propose: Propose) -> Array:
     """`(policies, steps, n_actions)`."""
     assert reading.table
     try:
@@ -139,20 +139,20 @@ def _policies(steps: Steps, proposals: Array) -> list[ProposedPolicy]:
 
 def _glimpse(
     propose: Propose, most: float, shard: Shard, sampled: Array
-) -> tuple[_Rows | None, Array, Array, list[str]]:
+) -> tuple[_Proposals | None, Array, Array, list[str]]:
     reading = shard.read()
     assert reading.table
     steps, notes = reading.log.steps, reading.table.sheet.notes
     notes.clear()
     proposals = _proposals(shard, reading, propose).swapaxes(0, 1)
     finals = steps.observations[:0] if steps.final_observations is None else steps.final_observations
-    rows = _Rows(steps.observations, proposals, np.ones(len(proposals)), finals).condensed()
+    rows = _Proposals(steps.observations, proposals, np.ones(len(proposals)), finals).condensed()
     disagreement = np.array([policy.disagreement * len(proposals) for policy in rows.policies()])
     is_few = max(len(rows.counts), len(rows.finals)) <= most
     return rows if is_few else None, proposals[steps.rows_of(sampled)], disagreement, notes
 
 
-def _finished(propose: Propose | None, shard: Shard, reading: Reading) -> Steps:
+def _finished(propose: Propose | None, shard: Shard, reading: ShardContents) -> Steps:
     steps = replace(reading.log.steps, final_observations=None)
     return _Proposing.of(steps, _policies(steps, _proposals(shard, reading, propose))) if propose else steps
 

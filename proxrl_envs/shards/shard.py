@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.formats import npz, stored
+from proxrl_envs.formats import forms, npz, stored
 from proxrl_envs.formats.tables.choices import Choices, Key
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.shards import files, forms
+from proxrl_envs.shards import files
 
 if TYPE_CHECKING:
     from proxrl_envs.formats.tables.table import Table
 
 
-class Reading(NamedTuple):
+class ShardContents(NamedTuple):
     log: Log
     table: "Table | None"
 
@@ -38,7 +38,7 @@ class Shard:
     policies: Sequence[str] = ()
     checksum: int | None = None
     agreed: Mapping[Key, Any] = field(default_factory=dict)
-    finish: Callable[["Shard", Reading], Steps] | None = None
+    finish: Callable[["Shard", ShardContents], Steps] | None = None
 
     def settled(self, named: bool = False) -> Choices:
         """For every reading after the first pass."""
@@ -48,10 +48,10 @@ class Shard:
         """With the names of its episodes, which other readings spare themselves."""
         return self.read(self.settled(named=True)).log
 
-    def read(self, choices: Choices | None = None) -> Reading:
+    def read(self, choices: Choices | None = None) -> ShardContents:
         try:
             log, table = reading = self._read(choices or self.settled())
-            return Reading(replace(log, steps=self.finish(self, reading)), table) if self.finish else reading
+            return ShardContents(replace(log, steps=self.finish(self, reading)), table) if self.finish else reading
         finally:  # afterwards, so that a change during the reading counts, and explains a failure
             if self.checksum is not None and (not self.path.is_file() or files.checksum(self.path) != self.checksum):
                 change = "changed" if self.path.is_file() else "vanished"
@@ -59,7 +59,7 @@ class Shard:
                     f"{self.path} has {change} since it was first read; start again (in Python, with a new Shards)"
                 )
 
-    def _read(self, choices: Choices) -> Reading:
+    def _read(self, choices: Choices) -> ShardContents:
         if files.is_stored(self.path):
             log, table = replace(npz.load(self.path), oracle=None), None
             try:
@@ -70,4 +70,4 @@ class Shard:
             from proxrl_envs.formats.tables.read import read_table  # pandas loads only on use
 
             log = (table := read_table(self.path, self.layout, self.policies, choices, self.partition)).log
-        return Reading(forms.conformed(log, choices, is_table=table is not None), table)
+        return ShardContents(forms.conformed(log, choices, is_table=table is not None), table)

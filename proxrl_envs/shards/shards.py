@@ -9,8 +9,7 @@ from proxrl_envs._util import checks, memory
 from proxrl_envs._util.callers import caller_level
 from proxrl_envs._util.files import PathLike
 from proxrl_envs.data.log import Log
-from proxrl_envs.data.steps import joined
-from proxrl_envs.formats import stored
+from proxrl_envs.formats import forms, stored
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.shards import files, workers
 from proxrl_envs.shards.notes import Remarks
@@ -67,8 +66,8 @@ class Shards:
         """The whole log, in memory."""
         survey = self._surveyed
         logs = list(workers.run((s.named for s in survey.shards), len(survey.shards), "Loading", self._progress))
-        labels = replace(survey.sample.labels, episodes=self._names(logs))
-        return Trajectories.from_steps(replace(joined([log.steps for log in logs]), clusters=survey.clusters), labels)
+        whole = forms.concatenated([replace(log, labels=replace(log.labels, episodes=())) for log in logs])
+        return Trajectories.from_steps(whole.steps, replace(whole.labels, episodes=self._names(logs)))
 
     def _names(self, logs: Sequence[Log]) -> tuple[str, ...]:
         """Ids that restart in each file are told apart by the file's name."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
-from proxrl_envs.data.clusters import coded
+from proxrl_envs.data.clusters import shared_codes
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import Outline, Steps, joined, offsets_of
 from proxrl_envs.formats.tables.choices import Choices, Key
@@ -22,10 +22,10 @@ from proxrl_envs.trajectories import Trajectories
 
 T = TypeVar("T")
 # Some of a file's episodes, with their entries of an array that has one for each episode of the log.
-Piece = tuple[Trajectories, Array]
+EpisodeBatch = tuple[Trajectories, Array]
 
 SAMPLE_STEPS, _SAMPLE_VALUES, _SAMPLE_EPISODES = 200_000, 20_000_000, 200  # at most, at most, and at least
-PIECE_STEPS, _PIECE_VALUES = 100_000, 5_000_000  # the most that a worker works on at once
+BATCH_STEPS, _BATCH_VALUES = 100_000, 5_000_000  # the most that a worker works on at once
 _REWARDS = 10_000  # that the outline keeps
 _COINCIDENCE = 20  # episodes, up to which two files may be alike by chance
 
@@ -39,6 +39,7 @@ class _Glance(NamedTuple):
     returns: Array
     ids: Array | None
     clusters: Array | None
+    weights: Array | None
     sampled: Array
     drawn: Array  # whether each of those was drawn at random, and not only for being the longest
     sample: Log
@@ -50,6 +51,7 @@ class Survey:
 
     Attributes:
         edges: Where each file's episodes start.
+        weights: As they were given. `sample.steps.outline` has their mean.
         sample: Random episodes, whose `steps.whole` outlines the log. `sampled` has their places in it.
         remarks: The table reader's, from the first survey of these files.
     """
@@ -58,6 +60,7 @@ class Survey:
     edges: Array
     returns: Array
     clusters: Array | None
+    weights: Array | None
     sample: Trajectories
     sampled: Array
     remarks: Remarks
@@ -85,7 +88,7 @@ class Survey:
         ids.check_apart([each.ids for each in glances], lambda i: (shards[i].path, shards[i].named()))
         edges = offsets_of(np.array([len(each.returns) for each in glances]))
         sampled = np.concatenate([edge + each.sampled for edge, each in zip(edges, glances, strict=False)])
-        clusters, names = _shared_clusters([(each.clusters, each.sample.labels.clusters) for each in glances])
+        clusters, names = shared_codes([(each.clusters, each.sample.labels.clusters) for each in glances])
         steps, kept = joined([each.sample.steps for each in glances]), np.concatenate([g.drawn for g in glances])
         kept[np.argmax(steps.lengths)] = True  # a fit is laid out by the steps that it sees, so it must see the last
         steps, sampled = steps.select(np.flatnonzero(kept)), sampled[kept]
@@ -96,10 +99,13 @@ class Survey:
         )
         sample = Trajectories.from_steps(steps, replace(glances[0].sample.labels, clusters=names))
         returns = np.concatenate([each.returns for each in glances])
-        return cls(shards, edges, returns, clusters, sample, sampled, remarks, progress)
+        weights = (
+            None if steps.weights is None else np.concatenate([g.weights for g in glances if g.weights is not None])
+        )
+        return cls(shards, edges, returns, clusters, weights, sample, sampled, remarks, progress)
 
-    def map(self, work: Callable[[Iterator[Piece]], T], by_episode: Array, description: str) -> Iterator[T]:
-        """One more pass: what `work` makes of each file, which it is shown in pieces."""
+    def map(self, work: Callable[[Iterator[EpisodeBatch]], T], by_episode: Array, description: str) -> Iterator[T]:
+        """One more pass: what `work` makes of each file, which it is shown in batches."""
         whole, spans = self.sample.steps.outline, pairwise(self.edges)
         tasks = (
             partial(_visit, shard, whole, by_episode[start:stop], work)
@@ -127,8 +133,8 @@ def _glance(
     sample = Log(steps.select(sampled), replace(labels, episodes=()))
     keys = None if local_ids or choices.settled else ids.hashed(labels.episodes)
     outline = replace(steps.outline, rewards=np.zeros(0))
-    returns = steps.returns(gamma, horizon)
-    return _Glance(checksum, remarks, outline, returns, keys, steps.clusters, sampled, np.isin(sampled, drawn), sample)
+    returns, is_drawn = steps.returns(gamma, horizon), np.isin(sampled, drawn)
+    return _Glance(checksum, remarks, outline, returns, keys, steps.clusters, steps.weights, sampled, is_drawn, sample)
 
 
 def _drawn(steps: Steps, share: float, rng: np.random.Generator) -> Array:
@@ -146,30 +152,29 @@ def _check_distinct(shards: Sequence[Shard], glances: Sequence[_Glance]) -> None
             raise ValueError(f"{shard.path} is a copy of {twin}, and its episodes would count twice; leave one out")
 
 
-def _shared_clusters(each: Sequence[tuple[Array | None, Sequence[str]]]) -> tuple[Array | None, tuple[str, ...]]:
-    """From each file's codes and their names. A name, or else a code, means one cluster in every file."""
-    own = [(np.unique(codes, return_inverse=True), names) for codes, names in each if codes is not None]
-    if not own:
-        return None, ()
-    numbers, shared = coded(names[code] if names else str(code) for (used, _), names in own for code in used.tolist())
-    starts = offsets_of(np.array([len(used) for (used, _), _ in own]))
-    return np.concatenate([numbers[start + codes] for start, ((_, codes), _) in zip(starts, own, strict=False)]), shared
-
-
 def _outline(each: Sequence[Outline], sampled_rewards: Array) -> Outline:
     endings = np.zeros((2, max(one.endings.shape[1] for one in each)), np.int64)
+    mean_weight = float(np.average([one.mean_weight for one in each], weights=[one.n_episodes for one in each]))
+    weighted_endings, weighted_steps = np.zeros(endings.shape), []
     for one in each:
-        endings[:, : one.endings.shape[1]] += one.endings
+        longest = one.endings.shape[1]
+        rescaled = one.weighted_endings * (one.mean_weight / (mean_weight or 1))  # from the file's mean to the log's
+        endings[:, :longest] += one.endings
+        weighted_endings[:, :longest] += rescaled
+        weighted_steps.append(rescaled.sum(0) @ np.arange(1, longest + 1))
     extremes = [reward for one in each for reward in one.reward_range]
-    mean = float(np.average([one.mean_reward for one in each], weights=[one.n_steps for one in each]))
+    mean = float(np.average([one.mean_reward for one in each], weights=weighted_steps)) if mean_weight else 0.0
     rewards = np.random.default_rng(0).permutation(sampled_rewards)[:_REWARDS].copy()
-    return Outline(endings, rewards, (min(extremes), max(extremes)), mean)
+    squares = sum(one.n_episodes * one.design_effect * (one.mean_weight / (mean_weight or 1)) ** 2 for one in each)
+    design_effect = squares / endings.sum() or 1.0
+    span, blank = (min(extremes), max(extremes)), sum(one.blank_outcomes for one in each)
+    return Outline(endings, rewards, span, mean, weighted_endings, mean_weight, design_effect, blank)
 
 
-def _visit(shard: Shard, whole: Outline, by_episode: Array, work: Callable[[Iterator[Piece]], T]) -> T:
+def _visit(shard: Shard, whole: Outline, by_episode: Array, work: Callable[[Iterator[EpisodeBatch]], T]) -> T:
     log = shard.read().log
     steps, labels = log.steps, replace(log.labels, episodes=())
-    size = min(PIECE_STEPS, max(_PIECE_VALUES // steps.n_columns, 1))
+    size = min(BATCH_STEPS, max(_BATCH_VALUES // steps.n_columns, 1))
     count = -(-len(steps.actions) // size)
     cuts = np.unique(np.searchsorted(steps.offsets, np.linspace(0, len(steps.actions), count + 1)))
     return work(

@@ -41,6 +41,9 @@ def confound(
         policies: Target policies by name. They see the noisy observation.
         truth_episodes: How many episodes `policy_value` averages. Default: 200,000 / `horizon`, from 500 to 20,000.
         render_mode: `"ansi"` or `"rgb_array"`.
+
+    Returns:
+        A new environment, for `collect`, `policy_value` and `register`.
     """
     model = Confounded(env, logging_policy, noise, private_noise, context, {} if policies is None else policies)
     if horizon is None and model.time_limit is None:

@@ -16,7 +16,9 @@ from proxrl_envs.simulation.episodes import batches
 from proxrl_envs.trajectories import Labels, Oracle, Trajectories
 
 
-def collect(env: Any, n_episodes: int, seed: int = 0, policy: Policy | None = None) -> Trajectories:
+def collect(
+    env: Any, n_episodes: int, seed: int = 0, policy: Policy | None = None, *, propensities: bool = False
+) -> Trajectories:
     """Log episodes. The environment's own state and random generator are left alone.
 
     Args:
@@ -27,9 +29,14 @@ def collect(env: Any, n_episodes: int, seed: int = 0, policy: Policy | None = No
             `(n_states, n_actions)` is another policy that sees the hidden state. Anything else is a target
             policy, which sees observations; if its choices vary, every column is marked as context.
             A prior step always follows the model's own logging policy.
+        propensities: Record the chance of each logged action in the log itself, where estimators may use it.
+
+    Returns:
+        The episodes, with their hidden states and true propensities in `oracle`.
     """
     scenario = Scenario.of(env)
     n, seed = checks.whole_number("n_episodes", n_episodes), checks.whole_number("seed", seed, 0)
+    checks.flag("propensities", propensities)
     actor, columns = actor_of(scenario, policy, LOGGED_DRAWS), scenario.simulator.columns
     arrays: dict[str, Any] = _joined(batches(scenario, actor, n, seed), n)
     oracle = Oracle(arrays.pop("states"), arrays.pop("propensities"), arrays.pop("final_states"))
@@ -38,6 +45,7 @@ def collect(env: Any, n_episodes: int, seed: int = 0, policy: Policy | None = No
         n_actions=scenario.simulator.n_actions,
         context=tuple(range(len(columns.observation)) if actor.varied else columns.context),
         action_features=scenario.simulator.action_features,
+        propensities=np.minimum(oracle.propensities, 1) if propensities else None,  # a sum may round to above 1
         **arrays,
     )
     labels = Labels(

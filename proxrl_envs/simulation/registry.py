@@ -46,7 +46,11 @@ def policy_names(env: Any) -> list[str]:
 
 
 def target_policy(env: Any, name: str) -> Policy:
-    """A named policy of the environment. A finite model's takes a batch of observations, as vectors or as indices."""
+    """A named policy of the environment. A finite model's takes a batch of observations, as vectors or as indices.
+
+    Returns:
+        A function from a batch of observations to the policy's actions or their probabilities.
+    """
     policies, base = Scenario.beneath(env).simulator.policies, env.unwrapped
     if env.observation_space.shape != base.observation_space.shape or env.action_space != base.action_space:
         raise ValueError(

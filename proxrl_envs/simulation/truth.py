@@ -46,6 +46,9 @@ def policy_value(env: Any, policy: Policy | None = None, gamma: float = 1.0, *, 
     Wrappers apply. A time limit keeps an exact value exact, as does a fixed function of a finite model's rewards.
     Any other change is simulated: over at most 20,000 episodes, if the wrappers have to be stepped.
 
+    Returns:
+        The expected return of one episode.
+
     Raises:
         NotEnumerableError: The model is finite, the policy has memory, and its histories are continuous or too many.
     """
@@ -76,6 +79,9 @@ def monte_carlo_value(
     """The mean return of simulated episodes and its standard error, for any policy.
 
     They are the episodes of `collect(env, n_episodes, seed, policy)`, of which only the returns are kept.
+
+    Returns:
+        A named tuple of the mean, `value`, and its standard error, `stderr`.
     """
     gamma, n = checks.probability("gamma", gamma), checks.whole_number("n_episodes", n_episodes, 2)
     return _simulated(Scenario.of(env), policy, gamma, n, checks.whole_number("seed", seed, 0))

@@ -19,16 +19,8 @@ from proxrl_eval.auditing.graph import Graph, Memory
 from proxrl_eval.auditing.moments import Coding, mean_and_variance
 from proxrl_eval.auditing.result import Audit
 from proxrl_eval.estimators.base import Options
-from proxrl_eval.proxies.reductions import (
-    NoProxy,
-    PreviousStep,
-    PriorObservation,
-    Proxies,
-    Reduction,
-    TwoViews,
-    check_allowed,
-    default_reduction,
-)
+from proxrl_eval.roles import reductions
+from proxrl_eval.roles.reductions import NoProxy, PreviousStep, PriorObservation, Proxies, Reduction, TwoViews
 
 
 def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: float = 1.0) -> Audit:
@@ -39,12 +31,15 @@ def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: f
         policy: The target.
         reduction: Default: the one that the estimators would choose for a log of this environment.
         gamma: The discount.
+
+    Returns:
+        An `Audit`, which prints its verdict.
     """
     scenario = Scenario.of(env)
     scenario.finite("audit")
     sample = collect(env, 2)
     Options(gamma=gamma, reduction=reduction)
-    target, reduction = Target.of(policy, scenario.model.n_actions), reduction or default_reduction(sample)
+    target, reduction = Target.of(policy, scenario.model.n_actions), reduction or reductions.default_reduction(sample)
     proxies, notes = reduction.proxies(sample), []
     try:
         truth = policy_value(env, policy, gamma)
@@ -52,7 +47,7 @@ def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: f
         truth, stderr = monte_carlo_value(env, policy, gamma)
         notes.append(f"The true value is simulated, with a standard error of {stderr:.2g}.")
     try:
-        check_allowed(reduction, target.reads)
+        reductions.check_allowed(reduction, target.reads)
     except ValueError as refusal:
         found = Audit(truth, reduction, independent=False, identified=False, exact=not notes)
         return replace(found, notes=(*notes, f"The estimators refuse it: {refusal}."))
@@ -88,18 +83,16 @@ class _Auditor:
         window, view = target.reads.window, scenario.model.observation
         width = 1 if scenario.index else len(view.names)
         lag = (reduction.allows.window or 0) * (len(proxies.context) < width or reduction.allows.window != 1)
-        memory = Memory(
-            max(lag, (window or 1) - 1), int(bool(lag and proxies.categories)), isinstance(reduction, TwoViews)
-        )
+        has_last_step, has_private = bool(lag and proxies.categories), isinstance(reduction, TwoViews)
+        memory = Memory(max(lag, (window or 1) - 1), int(has_last_step), has_private)
         if window is None:
             memory = memory._replace(observations=scenario.horizon, steps=scenario.horizon)
         emission = view.emission
         if view.sigma:
             nearest = Target.of(lambda seen: one_hot(view.read(seen), view.n_symbols), view.n_symbols)
             emission = sparse.csr_array(given_state(scenario, nearest, 0))
-        return cls(
-            Graph.of(scenario, emission, memory, exact_rewards=window is None), target, reduction, proxies, gamma
-        )
+        graph = Graph.of(scenario, emission, memory, exact_rewards=window is None)
+        return cls(graph, target, reduction, proxies, gamma)
 
     def coding(self, window: int, use_proxies: bool = True, last_step: bool = True) -> Coding:
         """Codes for the nodes of all layers, end to end."""
@@ -117,28 +110,20 @@ class _Auditor:
         width = seen.shape[1] // window
         is_context = np.ones(seen.shape[1], bool)
         is_context[-width:] = np.isin(np.arange(width), self.proxies.context) | (not use_proxies)
-        return Coding(
-            *(
-                distinct_rows(part).codes
-                for part in (z * (not is_context.all()), seen[:, ~is_context], seen[:, is_context])
-            )
-        )
+        roles = z * (not is_context.all()), seen[:, ~is_context], seen[:, is_context]
+        return Coding(*(distinct_rows(part).codes for part in roles))
 
     def run(self, truth: float) -> Audit:
         graph, reads, in_context = self.graph, self.target.reads, self.proxies.past_is_context
         policies = [graph.policy(self.target, step) for step in range(graph.scenario.horizon)]
         window = (self.reduction.allows.window or 1) if in_context else 1
         # Past observations that the policy reads, and that are not context, confound as the state does.
-        confounders = [
-            distinct_tuples(
-                layer.state, distinct_rows(graph.windows(step, 1 if in_context else reads.window or 1)[:, :-1]).codes
-            ).codes
-            for step, layer in enumerate(graph.layers)
-        ]
+        earlier = (graph.windows(t, 1 if in_context else reads.window or 1)[:, :-1] for t in range(len(graph.layers)))
+        pairs = zip(graph.layers, earlier, strict=True)
+        confounders = [distinct_tuples(layer.state, distinct_rows(past).codes).codes for layer, past in pairs]
         steps = check_steps(graph, self.coding(window).by_layer(graph), confounders, policies, self.gamma)
-        identified = all(s.action_bridge and s.outcome_solvable for s in steps) or all(
-            s.outcome_bridge and s.action_solvable for s in steps
-        )
+        by_action = all(s.action_bridge and s.outcome_solvable for s in steps)
+        identified = by_action or all(s.outcome_bridge and s.action_solvable for s in steps)
         case = limits.Case(graph, self.coding, self.target, policies, self.proxies, window, self.gamma)
         found = {name: mean_and_variance(graph, terms) for name, of in limits.SCORES.items() if (terms := of(case))}
         notes = (

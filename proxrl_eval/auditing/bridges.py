@@ -7,7 +7,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval.auditing.graph import Graph
-from proxrl_eval.auditing.moments import Coding, Moments
+from proxrl_eval.auditing.moments import Coding, ExactBridges
 
 _TOLERANCE = 1e-7
 
@@ -41,21 +41,16 @@ def check_steps(
     outcomes: list[Array] = []
     later = np.zeros(len(graph.layers[-1].state))
     for step, policy in reversed(list(enumerate(policies))):
-        outcomes.insert(
-            0, policy * (graph.mean_reward(step) + gamma * graph.moves[step].expect(later).reshape(policy.shape))
-        )
+        ahead = graph.moves[step].expect(later).reshape(policy.shape)
+        outcomes.insert(0, policy * (graph.mean_reward(step) + gamma * ahead))
         later = outcomes[0].sum(1)
     checks, visits = [], graph.layers[0].mass
-    for step, (coding, hidden, policy, outcome) in enumerate(
-        zip(codings, confounders, policies, outcomes, strict=False)
-    ):
+    by_step = zip(codings, confounders, policies, outcomes, strict=False)
+    for step, (coding, hidden, policy, outcome) in enumerate(by_step):
         mass = visits[:, None] * graph.logging(step)
-        observable = Moments(coding, mass)
-        by_z, by_w = (
-            Moments(coding._replace(outcome_proxy=hidden), mass),
-            Moments(coding._replace(action_proxy=hidden), mass),
-        )
-        needed = Moments(Coding(hidden, hidden, coding.context), mass).ranks
+        observable = ExactBridges(coding, mass)
+        by_z, by_w = (ExactBridges(coding._replace(**{x: hidden}), mass) for x in ("outcome_proxy", "action_proxy"))
+        needed = ExactBridges(Coding(hidden, hidden, coding.context), mass).ranks
         used = visits[:, None] * policy > 0
         worst = np.argmax(np.where(used, needed * (2 * needed - by_z.ranks - by_w.ranks + 1e-3), -1))
         size, z_rank, w_rank = (int(array.flat[worst]) for array in (needed, by_z.ranks, by_w.ranks))
@@ -66,11 +61,11 @@ def check_steps(
     return tuple(checks)
 
 
-def _weights_exist(moments: Moments, visits: Array, policy: Array) -> bool:
+def _weights_exist(moments: ExactBridges, visits: Array, policy: Array) -> bool:
     return bool(np.abs(moments.by_cell(moments.weights(visits, policy)[1])).max() < _TOLERANCE)
 
 
-def _values_exist(moments: Moments, outcome: Array) -> bool:
-    given_z = Moments(moments.coding._replace(outcome_proxy=moments.coding.action_proxy), moments.mass)
+def _values_exist(moments: ExactBridges, outcome: Array) -> bool:
+    given_z = ExactBridges(moments.coding._replace(outcome_proxy=moments.coding.action_proxy), moments.mass)
     residuals = given_z.by_cell(moments.mass * (outcome - moments.correct(outcome)))
     return bool(np.abs(residuals).max() <= _TOLERANCE * np.abs(outcome).max())

@@ -15,7 +15,7 @@ from proxrl_envs._util.arrays import Array, as_columns, distinct_rows, distinct_
 from proxrl_envs.models.scenario import Scenario
 from proxrl_envs.policies.target import Target
 from proxrl_envs.simulation.truth import NotEnumerableError, branch, occupancies, symbols_as_seen
-from proxrl_eval.proxies.reductions import reward_edges
+from proxrl_eval.roles.reductions import reward_edges
 
 
 class Memory(NamedTuple):
@@ -143,11 +143,8 @@ def _reward_outcomes(mean: Array, chance: Array, noise: float, edges: Array | No
     density = np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
     within, first = np.diff(special.ndtr(cuts)), -np.diff(density)
     second = within - np.diff(cuts * density)
-    moments = (
-        within,
-        centre * within + noise * first,
-        centre**2 * within + 2 * centre * noise * first + noise**2 * second,
-    )
+    mean = centre * within + noise * first
+    moments = within, mean, centre**2 * within + 2 * centre * noise * first + noise**2 * second
     move, remembered = np.indices(within.shape).reshape(2, -1)
     return move, remembered, *((chance[:, None] * moment).ravel() for moment in moments)
 

@@ -37,7 +37,7 @@ def _within(group: Array, codes: Array) -> Side:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class ExactBridges:
     """Both bridges as the estimators solve them with unlimited data. Arrays have shape `(nodes, actions)`."""
 
     coding: Coding
@@ -52,9 +52,8 @@ class Moments:
         (n, n_actions), (group, first) = self.mass.shape, distinct(self.coding.context)
         outcome = _within(group, self.coding.outcome_proxy)
         design = outcome.design(np.arange(n), group, len(first))
-        basis = ProxyBasis(
-            _within(group, self.coding.action_proxy), outcome, group, len(first), n_actions, 0.0, design, 0.0
-        )
+        action_side = _within(group, self.coding.action_proxy)
+        basis = ProxyBasis(action_side, outcome, group, len(first), n_actions, 0.0, design, 0.0)
         node, action = np.indices(self.mass.shape).reshape(2, -1)
         return Instruments(basis, node, node, action).correction(self.mass.ravel(), self.mass.ravel() ** 2)
 
@@ -90,7 +89,7 @@ class Moments:
         return proximal.reshape(self.mass.shape), left
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """A row adds `reward * R + offset + weights . values(next node)` to a score, and `carry` times what follows."""
 
     reward: Array
@@ -100,7 +99,7 @@ class Term(NamedTuple):
     values: Array | None = None  # (next nodes, k)
 
 
-def mean_and_variance(graph: Graph, terms: Sequence[Term]) -> tuple[float, float]:
+def mean_and_variance(graph: Graph, terms: Sequence[Summand]) -> tuple[float, float]:
     """Of one episode's score, by backward induction on its first two moments."""
     mean = square = np.zeros(len(graph.layers[-1].state))
     for step, term in reversed(list(enumerate(terms))):
@@ -112,10 +111,8 @@ def mean_and_variance(graph: Graph, terms: Sequence[Term]) -> tuple[float, float
         for weight, value in zip(weights.T, values.T, strict=True):
             rest_squared += weight * (weights * moves.expect(value[:, None] * values)).sum(1)
         crossed = (weights * (moves.reward @ (moves.emit @ values))).sum(1)
-        by_row = (
-            reward * moves.reward.sum(1) + rest,
-            reward**2 * moves.square.sum(1) + 2 * reward * crossed + rest_squared,
-        )
+        second = reward**2 * moves.square.sum(1) + 2 * reward * crossed + rest_squared
+        by_row = reward * moves.reward.sum(1) + rest, second
         logging = graph.logging(step)
         mean, square = ((logging * moment.reshape(logging.shape)).sum(1) for moment in by_row)
     total = float(graph.layers[0].mass @ mean)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from proxrl_envs._util import checks
 from proxrl_eval.auditing.bridges import StepCheck
-from proxrl_eval.proxies.reductions import Reduction
+from proxrl_eval.roles.reductions import Reduction
 
 
 @dataclass(frozen=True)

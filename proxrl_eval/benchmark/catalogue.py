@@ -15,7 +15,7 @@ from proxrl_eval.estimators.base import Estimator
 from proxrl_eval.estimators.baselines import MeanReward, TabularMDP, TimeIndependentSampling
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.sequential import ProximalDR
-from proxrl_eval.proxies.reductions import NoProxy
+from proxrl_eval.roles.reductions import NoProxy
 
 ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "MarginalProximalDR": MarginalProximalDR,

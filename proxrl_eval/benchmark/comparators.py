@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,21 +14,22 @@ from proxrl_envs.policies.proposals import ProposedPolicy
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
+from proxrl_eval.decisions import Record
 from proxrl_eval.estimators.base import Fitted, Options
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
-from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.proxies.reductions import NoProxy
-from proxrl_eval.proxies.stages import on_stages, stages_of
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.overlap import LEVELS, most_levels
+from proxrl_eval.roles.reductions import NoProxy
+from proxrl_eval.roles.stages import on_stages, stages_of
 
 _MOST_LABELS = 32  # of a hidden state; more would make a wide and sparse context
 
 
 @dataclass(frozen=True)
-class _Fitted:
+class _Closure:
     estimate: Callable[[Policy], Estimate]
 
 
@@ -40,57 +42,57 @@ def _memoryless(policy: Policy, data: Trajectories, name: str) -> Callable[[Arra
     return lambda rows: target.probabilities(rows[:, : steps.n_columns].astype(kind).reshape(shape), 0)
 
 
-def _with_columns(data: Trajectories, columns: Array, final: Array | None = None) -> Trajectories:
-    """The log with more observation columns, all context, and without what only proxies need."""
-    steps = data.steps
-    observations = np.hstack([as_columns(steps.observations), columns])
-    ends = (
-        None
-        if final is None or steps.final_observations is None
-        else np.hstack([as_columns(steps.final_observations), final])
-    )
-    unused: dict[str, Any] = dict.fromkeys(
-        ["private", "final_private", "prior_observations", "prior_actions", "prior_rewards"]
-    )
-    context = tuple(range(observations.shape[1]))
-    return Trajectories.from_steps(
-        replace(steps, observations=observations, final_observations=ends, context=context, **unused)
-    )
+def _as_context(steps: Steps, columns: Array, final: Array | None) -> Trajectories:
+    """The log with these observations, all context, and without what only proxies need."""
+    unused: dict[str, Any] = {
+        name: None for name in steps.arrays if any(x in name for x in ("private", "prior", "propens"))
+    }
+    seen: dict[str, Any] = {"observations": columns, "final_observations": final, "missing": None}
+    return Trajectories.from_steps(replace(steps, context=tuple(range(columns.shape[1])), **seen, **unused))
 
 
 @dataclass(frozen=True, kw_only=True)
 class OrdinaryDR(Options):
-    """Sequential doubly robust estimation that assumes no confounding."""
+    """Sequential doubly robust estimation (Jiang and Li, 2016) that assumes no confounding."""
 
     def fit(self, data: Trajectories) -> Fitted:
+        """Fit as `ProximalDR` does, with every column as context. The result has `estimate(policy)`."""
         return ProximalDR(gamma=self.gamma, horizon=self.horizon, reduction=NoProxy(), seed=self.seed).fit(data)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PerDecisionIS(Options):
-    """Per-decision importance sampling, with propensities estimated from the current observation."""
+    """Per-decision importance sampling (Precup, Sutton and Singh, 2000).
+
+    It takes the recorded propensities, or else estimates them from the current observation.
+    """
 
     def fit(self, data: Trajectories) -> Any:
-        problem = Problem.of(self, data, NoProxy())
-        cells = Cells.of(data.steps, problem.proxies)
+        """Estimate the propensities. The result has `estimate(policy)`."""
+        problem = Problem.of(self, data, NoProxy())._levelled()
+        cells = problem.sample(np.zeros(len(data), int), 1, stationary=False).cells
         cells.check_stepwise(problem.horizon)
         stages = stages_of(cells, problem.horizon)
-        region = TablesOrKernels().basis(cells, len(cells.cell), np.random.default_rng(self.seed)).region
+        region = TablesOrKernels().basis(cells, cells.counts.sum(), np.random.default_rng(self.seed), Record()).region
         # A cell's own frequencies, with one imaginary step from those of its neighbourhood.
         nearby = group_sums(region, cells.counts)[region] + 1e-9
-        counts = cells.counts + nearby / nearby.sum(1, keepdims=True)
+        # A continuous observation is seen once, and its own action would pass for its propensity.
+        counts = cells.counts * (most_levels(cells.columns) <= LEVELS) + nearby / nearby.sum(1, keepdims=True)
         propensity = (counts / counts.sum(1, keepdims=True)).take(cells.pair)
+        propensity = propensity if data.steps.propensities is None else data.steps.propensities
+
+        logged = replace(cells, steps=data.steps)  # a policy reads rewards as they were logged
 
         def estimate(policy: Policy) -> Estimate:
             weights, ratio = np.zeros(len(cells.cell)), np.ones(len(data))
-            for stage, table in zip(stages, on_stages(Target.of(policy, data.n_actions), cells, stages), strict=True):
-                ratio = ratio * table[np.arange(len(table)), stage.action] / propensity[stage.rows]
+            for stage, table in zip(stages, on_stages(problem.target(policy), logged, stages), strict=True):
+                ratio = ratio * table[np.arange(len(table)), stage.action] * stage.shown / propensity[stage.rows]
                 weights[stage.rows] = self.gamma**stage.step * ratio
-                ratio = ratio[stage.onward] * stage.stand_in
-            returns = np.add.reduceat(weights * data.steps.rewards, data.steps.first)
+                ratio = ratio[stage.onward] * stage.censoring
+            returns = np.add.reduceat(weights * cells.steps.rewards, data.steps.first)
             return problem.conclude(Scores({"is": returns}, weights), "is")
 
-        return _Fitted(estimate)
+        return _Closure(estimate)
 
 
 def _state_columns(states: Array, seen: Array) -> Array | None:
@@ -114,33 +116,21 @@ class StateOracle(Options):
     uses_oracle: ClassVar[bool] = True
 
     def fit(self, data: Trajectories) -> Any:
+        """Fit the default estimator with the hidden states as context. The result has `estimate(policy)`."""
         if data.oracle is None:
             raise ValueError("StateOracle needs the hidden states, which only collected data has")
         states, n = np.concatenate([data.oracle.states, data.oracle.final_states]), len(data.oracle.states)
         estimator = MarginalProximalDR(gamma=self.gamma, horizon=self.horizon, seed=self.seed)
-        if (columns := _state_columns(states, as_columns(data.steps.observations))) is not None:
-            fitted = estimator.fit(_with_columns(data, columns[:n], columns[n:]))
-            return _Fitted(lambda policy: fitted.estimate(_memoryless(policy, data, "StateOracle")))
+        if (columns := _state_columns(states, seen := as_columns(data.steps.observations))) is not None:
+            last = data.steps.final_observations
+            ends = None if last is None else np.hstack([as_columns(last), columns[n:]])
+            fitted = estimator.fit(_as_context(data.steps, np.hstack([seen, columns[:n]]), ends))
+            return _Closure(lambda policy: fitted.estimate(_memoryless(policy, data, "StateOracle")))
         # With many states the kernel must know which are alike, so each is described by its usual observation.
         # The policy becomes its mean choice in each state; the interval leaves out the noise in that mean.
-        seen, codes = as_columns(data.steps.observations), distinct(states)[0]
+        codes = distinct(states)[0]
         usual = pd.DataFrame(seen).groupby(codes[:n]).quantile(0.5, interpolation="lower").to_numpy()
         columns = np.column_stack([usual[codes[:n]], states[:n]])
-        by_state = Trajectories.from_steps(
-            Steps(
-                data.steps.offsets,
-                columns,
-                data.steps.actions,
-                data.steps.rewards,
-                data.n_actions,
-                tuple(range(columns.shape[1])),
-                terminated=data.terminated,
-                clusters=data.steps.clusters,
-            )
-        )
-        fitted = estimator.fit(by_state)
-        return _Fitted(
-            lambda policy: fitted.estimate(
-                ProposedPolicy.of(by_state.steps.observations, _memoryless(policy, data, "StateOracle")(seen))
-            )
-        )
+        by_state = _as_context(data.steps, columns, None)
+        fitted, mean = estimator.fit(by_state), partial(ProposedPolicy.of, by_state.steps.observations)
+        return _Closure(lambda policy: fitted.estimate(mean(_memoryless(policy, data, "StateOracle")(seen))))

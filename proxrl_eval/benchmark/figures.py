@@ -33,12 +33,8 @@ def figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
         if part.n_episodes.nunique() > 1 and part.policy.nunique() <= MAX_POLICIES:
             yield f"sample-size-{number}", _finish(_against_size(part, styles), task, part, styles)
     if len(rows):
-        yield (
-            "truth",
-            _finish(
-                _panels(rows, _against_truth, styles), "Estimates against the truth, on the largest logs", rows, styles
-            ),
-        )
+        panels = _panels(rows, _against_truth, styles)
+        yield "truth", _finish(panels, "Estimates against the truth, on the largest logs", rows, styles)
         yield "coverage", _finish(_panels(rows, _coverage, styles), "Coverage of 95% intervals", rows, styles)
 
 
@@ -75,9 +71,8 @@ def _view(rows: pd.DataFrame) -> tuple[float, float]:
 def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
     policies = list(rows.groupby("policy", sort=False))
     figure = Figure(figsize=(max(3.7 * len(policies), 6), 6.4), layout="constrained")
-    for (policy, part), (top, bottom) in zip(
-        policies, figure.subplots(2, len(policies), squeeze=False, sharex=True).T, strict=True
-    ):
+    columns = figure.subplots(2, len(policies), squeeze=False, sharex=True).T
+    for (policy, part), (top, bottom) in zip(policies, columns, strict=True):
         view = _view(part)
         for name, runs in part.groupby("estimator", sort=False):
             by_size = runs.groupby("n_episodes").estimate

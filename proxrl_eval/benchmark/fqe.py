@@ -12,14 +12,17 @@ import numpy as np
 
 from proxrl_envs import Trajectories
 from proxrl_envs._util import checks
-from proxrl_envs._util.arrays import Array, as_columns
+from proxrl_envs._util.arrays import Array, as_columns, informative
 from proxrl_envs._util.sampling import draw_actions
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval import caveats
 from proxrl_eval.estimators.base import Fitted, Options
 from proxrl_eval.estimators.problem import Problem
-from proxrl_eval.proxies.reductions import NoProxy
+from proxrl_eval.numerics.scalers import z_scores
 from proxrl_eval.results.estimate import Estimate
+from proxrl_eval.roles.levels import with_rewards
+from proxrl_eval.roles.reductions import NoProxy
+from proxrl_eval.roles.weights import sampling_weights
 
 _BASE_HORIZON = 20  # beyond it, the gradient steps grow in proportion
 _SWEEPS = 3  # target updates for each step of the horizon: one carries a reward back a single step, and only roughly
@@ -43,15 +46,16 @@ class FQE(Options):
         checks.whole_number("n_steps", self.n_steps)
 
     def fit(self, data: Trajectories) -> Fitted:
+        """Prepare the transitions. The result's `estimate(policy)` trains a network for that policy."""
         checks.require("d3rlpy", "d3rlpy")
         problem = Problem.of(self, data, NoProxy())
         if problem.horizon != data.steps.longest:
             raise ValueError("FQE estimates the value over the log's own horizon only")
-        return _Transitions.of(problem.centred(), self.n_steps)
+        return _TrainingSet.of(problem._levelled().centred(), self.n_steps)
 
 
 @dataclass(frozen=True, eq=False)
-class _Transitions:
+class _TrainingSet:
     """A log as the network takes it. Each array has a row for each step."""
 
     problem: Problem
@@ -64,18 +68,18 @@ class _Transitions:
     known: Array  # the rows whose sequel was logged: all but the last of a cut-off episode
 
     @classmethod
-    def of(cls, problem: Problem, n_steps: int) -> "_Transitions":
+    def of(cls, problem: Problem, n_steps: int) -> "_TrainingSet":
         steps, horizon = problem.data.steps, problem.horizon
-        inputs = np.column_stack([as_columns(steps.observations), steps.step]).astype(np.float64)
-        spread = inputs.std(0)
-        inputs = ((inputs - inputs.mean(0)) / np.where(spread > 0, spread, 1)).astype(np.float32)
+        inputs = np.column_stack([as_columns(steps.observations), steps.step])
+        inputs = z_scores(inputs[:, np.union1d(informative(inputs), steps.n_columns)]).astype(np.float32)
         # d3rlpy's loss is Huber's, which fits a mean only while the errors stay below 1.
-        rewards = steps.rewards - problem.offset
+        rewards = with_rewards(steps, problem._levels, problem.offset).rewards
         unit = float(max(np.abs(rewards).max(), np.ptp(problem.logged.returns) / 2)) or 1.0
         last = np.zeros(len(rewards), bool)
         last[steps.last] = True
         ends = last & (steps.ended_early | (steps.lengths == horizon))[steps.episode]
-        following, known = np.arange(len(last)) + ~last, np.flatnonzero(ends | ~last)
+        shown = problem._follow_up.transform(steps)[0] > 0
+        following, known = np.arange(len(last)) + ~last, np.flatnonzero((ends | ~last) & shown)
         return cls(problem, n_steps, inputs, rewards / unit, unit, ends, following, known)
 
     def estimate(self, policy: Policy) -> Estimate:
@@ -87,11 +91,13 @@ class _Transitions:
         with _seeded(problem.seed):
             q = self._action_values(self._train(probabilities))
         values, discounts = (q * probabilities).sum(1), problem.gamma ** np.arange(problem.horizon)
-        scores = self.unit * values[steps.first] + problem.offset * discounts.sum()
+        level = problem.offset * discounts.sum() + problem._levels.total
+        scores = problem.logged.among(self.unit * values[steps.first] + level)
+        weights = sampling_weights(steps)
         # What further updates would add to the value, were the policy's steps like the logged ones.
         targets = self.rewards + problem.gamma * ~self.ends * values[self.following]
         errors = discounts[steps.step] * (targets - q[np.arange(len(q)), steps.actions])
-        drift = self.unit * errors[self.known].sum() / steps.n_episodes
+        drift = self.unit * (weights * errors)[self.known].sum() / weights[steps.first].sum()
         size = max(abs(scores.mean()), problem.logged.returns.std()) or self.unit
         warnings = caveats.NOT_CONVERGED.check(abs(drift) / size, n_steps=self.n_steps)
         method = ("FQE", NoProxy(), problem.gamma, problem.horizon)
@@ -101,14 +107,10 @@ class _Transitions:
         d3rlpy, torch = importlib.import_module("d3rlpy"), importlib.import_module("torch")
         problem, steps, rng = self.problem, self.problem.data.steps, np.random.default_rng(self.problem.seed)
         n_steps = math.ceil(self.n_steps * max(1, problem.horizon / _BASE_HORIZON))
-        config = d3rlpy.ope.FQEConfig(
-            gamma=problem.gamma,
-            learning_rate=1e-3,
-            optim_factory=d3rlpy.optimizers.AdamFactory(
-                lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(n_steps)
-            ),
-            target_update_interval=max(1, n_steps // max(_SWEEPS * problem.horizon, _LEAST_UPDATES)),
-        )
+        adam = d3rlpy.optimizers.AdamFactory(lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(n_steps))
+        every = max(1, n_steps // max(_SWEEPS * problem.horizon, _LEAST_UPDATES))
+        settings = {"gamma": problem.gamma, "learning_rate": 1e-3, "target_update_interval": every}
+        config = d3rlpy.ope.FQEConfig(optim_factory=adam, **settings)
 
         def next_actions(_: Any) -> Any:
             """For the batch in hand. It is all that FQE asks of its algorithm."""
@@ -118,8 +120,8 @@ class _Transitions:
         model.create_impl(self.inputs.shape[1:], steps.n_actions)
         # A replay buffer would spend most of the time picking transitions one by one.
         actions, rewards, ends = (each[:, None].astype(np.float32) for each in (steps.actions, self.rewards, self.ends))
-        for _ in range(n_steps):
-            rows = self.known[rng.integers(len(self.known), size=_BATCH)]
+        weights = sampling_weights(steps)[self.known]
+        for rows in rng.choice(self.known, (n_steps, _BATCH), p=weights / weights.sum()):
             later = self.following[rows]
             batch = d3rlpy.dataset.TransitionMiniBatch(
                 observations=self.inputs[rows],

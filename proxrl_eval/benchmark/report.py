@@ -12,13 +12,13 @@ from proxrl_eval.benchmark.summary import MAX_POLICIES, summarise, summarise_sel
 from proxrl_eval.display.page import Page, as_png
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
 
 
-def _table(title: str, frame: pd.DataFrame, columns: list[str], errors: bool) -> Table:
+def _table(title: str, frame: pd.DataFrame, columns: list[str], errors: bool) -> ResultTable:
     def text(row: dict[str, Any], name: str) -> str:
         value, error = row[name], row.get(f"{name}_se")
         if not isinstance(value, float):
@@ -26,22 +26,20 @@ def _table(title: str, frame: pd.DataFrame, columns: list[str], errors: bool) ->
         return "-" if pd.isna(value) else f"{value:.3g}" + (f" ± {error:.1g}" if errors and pd.notna(error) else "")
 
     header = [name.removeprefix("n_").replace("_", " ") for name in columns]
-    return Table(title, header, [[text(row, name) for name in columns] for row in frame.to_dict("records")])
+    return ResultTable(title, header, [[text(row, name) for name in columns] for row in frame.to_dict("records")])
 
 
-def tables(rows: pd.DataFrame, brief: bool) -> Iterator[Table]:
+def tables(rows: pd.DataFrame, brief: bool) -> Iterator[ResultTable]:
     """`brief` keeps to each task's largest size, and to what fits a terminal."""
     for task, part in rows.groupby("task", sort=False):
         largest = part.n_episodes.max()
         title, sizes = (f"{task}, {largest:,} episodes", []) if brief else (task, ["n_episodes"])
         part = part[part.n_episodes == largest] if brief else part
         many = part.policy.nunique() > MAX_POLICIES
-        accuracy = summarise(part.assign(policy="(all)") if many else part).sort_values(
-            [*sizes, "policy"], kind="stable"
-        )
-        measures = ["bias", "rmse", "coverage", "silent_miss"] + ["width", "warned", "sign", "seconds", "runs"] * (
-            not brief
-        )
+        accuracy = summarise(part.assign(policy="(all)") if many else part)
+        accuracy = accuracy.sort_values([*sizes, "policy"], kind="stable")
+        further = [] if brief else ["width", "warned", "sign", "seconds", "runs"]
+        measures = ["bias", "rmse", "coverage", "silent_miss", *further]
         yield _table(title, accuracy, [*sizes, "policy", "estimator", *measures, "failures"], not brief)
         if (many or not brief) and len(selection := summarise_selection(part)):
             columns = [*sizes, "estimator", "rank_correlation", "regret_at_1", "regret_at_3", "failures"]
@@ -62,11 +60,8 @@ def write_report(rows: pd.DataFrame, folder: Path, settings: dict[str, Any]) -> 
     for name, frame in (("rows", rows), ("summary", summarise(rows)), ("selection", summarise_selection(rows))):
         write(f"{name}.csv", frame.to_csv(index=False).encode())
     page = Page("ProxRL benchmark")
-    page.add(
-        "p",
-        "Values are total returns, discounted where a task names a gamma. ± is a Monte Carlo standard error. "
-        "A silent miss is an interval that misses with no warning.",
-    )
+    note = "Values are total returns, discounted where a task names a gamma. ± is a Monte Carlo standard error."
+    page.add("p", f"{note} silent_miss is the share of intervals that miss without a warning.")
     for name, figure in figures(rows):
         png = as_png(figure)
         write(f"{name}.png", png)

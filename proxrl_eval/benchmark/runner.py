@@ -65,9 +65,8 @@ class _Job:
     def _try(self, estimator: Estimator, data: Trajectories) -> Iterator[dict[str, Any]]:
         start = time.perf_counter()
         try:
-            fitted = _fresh(estimator, self.gamma).fit(
-                data if getattr(estimator, "uses_oracle", False) else data.without_oracle()
-            )
+            shown = data if getattr(estimator, "uses_oracle", False) else data.without_oracle()
+            fitted = _fresh(estimator, self.gamma).fit(shown)
         except Exception as error:
             yield from [_failure(error)] * len(self.policies)
             return

@@ -31,6 +31,9 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
     `coverage` is of the 95% interval, `silent_miss` the share of runs that missed with no warning, and `sign` the
     share that told rightly whether the policy beats the logging policy.
+
+    Returns:
+        A frame with a row for each task, size, estimator and policy.
     """
     keys, error = [*_GROUP, "policy"], rows.estimate - rows.truth
     ran, warned = error.notna(), rows.warnings.fillna("") != ""
@@ -45,17 +48,13 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         "sign": np.sign(rows.estimate - rows.logged_mean) == np.sign(rows.truth - rows.logging_value),
         "seconds": rows.fit_seconds + rows.estimate_seconds,
     }
-    table = _means(
-        rows[keys].assign(**{name: column.astype(float).where(ran) for name, column in measures.items()}), keys
-    )
+    table = rows[keys].assign(**{name: column.astype(float).where(ran) for name, column in measures.items()})
+    table = _means(table, keys)
     table["rmse"] = np.sqrt(table.rmse)
     table["rmse_se"] = (table.rmse_se / (2 * table.rmse)).where(table.rmse != 0, 0.0)
     counts = rows.assign(failed=~ran).groupby(keys, sort=False)
-    return (
-        counts.agg(truth=("truth", "first"), runs=("failed", "size"), failures=("failed", "sum"))
-        .join(table)
-        .reset_index()
-    )
+    totals = counts.agg(truth=("truth", "first"), runs=("failed", "size"), failures=("failed", "sum"))
+    return totals.join(table).reset_index()
 
 
 def summarise_selection(rows: pd.DataFrame, k: int = 3) -> pd.DataFrame:
@@ -63,6 +62,9 @@ def summarise_selection(rows: pd.DataFrame, k: int = 3) -> pd.DataFrame:
 
     Regret at k is the best true value, less the best true value among the estimator's top k. A run in which any
     policy failed counts as a failure.
+
+    Returns:
+        A frame with a row for each task, size and estimator.
     """
     checks.whole_number("k", k)
     runs = []

@@ -4,21 +4,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_envs.policies.target import Target
-from proxrl_eval._util import kernel, linear
-from proxrl_eval._util.lessons import ONCE, Lessons
 from proxrl_eval.bridges import equations, pooling
-from proxrl_eval.bridges.learner import MarginalBridges, Sample, SequentialBridges, ValueBridge, WeightBridge, Weighted
-from proxrl_eval.bridges.recursion import Recursion, Transitions
+from proxrl_eval.bridges.learner import Fit, MarginalBridges, SequentialBridges, ValueBridge, WeightBridge, Weighted
 from proxrl_eval.bridges.solvers import VMM
-from proxrl_eval.proxies.support import fills_a_table, regions
+from proxrl_eval.bridges.transitions import TableFit, Transitions
+from proxrl_eval.numerics import linear
+from proxrl_eval.numerics.scalers import Standardiser, rank_scores
 from proxrl_eval.results.diagnostics import CLEAR, REAL, Strength
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.cells import Cells
+from proxrl_eval.roles.overlap import fills_a_table, regions
+from proxrl_eval.roles.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,31 +70,32 @@ class DirectLearner(ABC):
         return {"bridges": type(self).__name__.lower()}
 
     def marginal(self, sample: Sample) -> MarginalBridges:
-        columns, transitions = Columns.of(sample), Transitions.of(sample)
-        rows = replace(columns.rows(transitions.proxy, transitions.cell, transitions.action), merged=True)
-
-        def solve(counts: Array) -> _Solver:
-            return _Solver(self.solve(rows, counts), rows, counts, columns.strengths)
-
-        recursion = Recursion.of(transitions, solve, neighbourhoods(sample))
-        return _Bridges(recursion, pooling.shifts(recursion), self.settings())
+        design, transitions, region = RowMap.fit(sample), Transitions.of(sample), neighbourhoods(sample)
+        solve = partial(DirectSolver.of, self.solve, design.on(transitions))
+        evaluate = partial(_evaluate, TableFit.of(transitions, solve, region))
+        return Fit(evaluate, self.settings(), pooling.shifts(transitions, solve, region), strengths=design.strengths)
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
         refuse_vmm(self, solver)
-        columns, solvers = Columns.of(sample), []
+        design, solvers = RowMap.fit(sample), []
         for stage in sample.stages:
-            rows = columns.rows(stage.proxy, stage.cell, stage.action)
             # A policy with memory may act differently in the same cell, so each step gets a cell of its own.
-            rows = replace(rows, value_columns=rows.value_columns[rows.cell], cell=np.arange(len(rows.cell)))
-            solvers.append(DirectStep(partial(self.solve, rows), rows, columns.strengths))
+            rows = design.transform(sample.cells, stage.cell, stage.proxy, np.arange(len(stage.cell)), stage.action)
+            solvers.append(DirectStep(partial(self.solve, rows), rows, design.strengths))
         return SequentialBridges(solvers, neighbourhoods(sample), self.settings())
+
+
+def _evaluate(tables: "TableFit[DirectSolver]", target: Target) -> list[Scores]:
+    # The second weight is proximal too, so nothing here falls back on assuming no confounding.
+    return [replace(scores, fallback=None) for scores in tables.scores(tables.ask(target))[0]]
 
 
 def neighbourhoods(sample: Sample) -> Array:
     """`(cells,)`, within which the log's support for an action is counted."""
-    if fills_a_table(sample.cells, len(sample.cells.cell)):
-        return np.arange(sample.cells.size)
-    return regions(sample.cells, kernel.standardise(sample.cells.values), np.random.default_rng(sample.seed))
+    cells = sample.cells
+    if fills_a_table(cells, cells.counts.sum()):
+        return np.arange(cells.size)
+    return regions(cells.counts, rank_scores(cells.columns), np.random.default_rng(sample.seed))
 
 
 def refuse_vmm(learner: object, solver: VMM | None) -> None:
@@ -100,47 +103,50 @@ def refuse_vmm(learner: object, solver: VMM | None) -> None:
         raise ValueError(f"{type(learner).__name__} has a solver of its own; VMM takes Tabular, Kernel or Neural")
 
 
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """A log's standardised columns: `context` and `outcome_proxy` by cell, `action_proxy` by the code of Z."""
+class RowMap(NamedTuple):
+    """The fitted map from a log's cells to `Rows`.
 
-    sample: Sample
-    context: Array
-    outcome_proxy: Array
-    action_proxy: Array
-    strengths: Sequence[Strength]
-    noise: float
+    Attributes:
+        strengths: Of the two proxies, if there are any.
+        ranks: Of the outcome proxy and of the action proxy, given the context and the action.
+    """
+
+    scalers: Sequence[Standardiser]
+    noise: float = 0.0
+    strengths: Sequence[Strength] = ()
+    ranks: tuple[int, int] = (0, 0)
 
     @classmethod
-    def of(cls, sample: Sample, learned: Lessons = ONCE) -> "Columns":
-        cells = sample.cells
-        values = linear.standardised(cells.values, learned)
-        context = np.column_stack([np.ones(cells.size), values[:, cells.is_context]])
-        outcome_proxy = values[:, ~cells.is_context]
-        action_proxy = linear.standardised(cells.proxy_values[:, : None if cells.has_proxies else 0], learned)
-        strengths, noise = learned(lambda: _strengths(sample, context, outcome_proxy, action_proxy))
-        return cls(sample, context, outcome_proxy, action_proxy, strengths, noise)
+    def fit(cls, sample: Sample) -> "RowMap":
+        cells, steps = sample.cells, sample.cells.steps
+        scalers = [Standardiser.fit(each) for each in _by_role(cells)]
+        context, outcome, action = (s.transform(each) for s, each in zip(scalers, _by_role(cells), strict=True))
+        known = np.hstack([context[cells.cell], one_hot(steps.actions, steps.n_actions)])
+        found = linear.canonical(outcome[cells.cell], action[cells.proxy], known)
+        # With a single fold every direction is inverted, as in the textbook, so one inside the noise does harm.
+        drops = sample.n_folds > 1
+        strengths = [Strength.of(found.values, found.noise, (REAL * drops, CLEAR))] * cells.has_proxies
+        return cls(scalers, drops * found.noise * float(np.sqrt(len(known))), strengths, found.ranks)
 
-    def rows(self, proxy: Array, cell: Array, action: Array) -> Rows:
-        value_columns = np.hstack([self.context, self.outcome_proxy])
-        weight_columns = np.hstack([self.context[cell], self.action_proxy[proxy]])
-        return Rows(value_columns, weight_columns, cell, action, self.sample.cells.steps.n_actions, self.noise)
+    def transform(self, cells: Cells, kept: Array | slice, proxy: Array, cell: Array, action: Array) -> Rows:
+        """Rows with these codes of Z and these actions, whose `cell` is a place among the cells that are `kept`."""
+        columns = zip(self.scalers, _by_role(cells), (kept, kept, proxy), strict=True)
+        context, outcome_proxy, action_proxy = (scaler.transform(each[index]) for scaler, each, index in columns)
+        context = linear.with_constant(context)
+        sides = np.hstack([context, outcome_proxy]), np.hstack([context[cell], action_proxy])
+        return Rows(*sides, cell, action, cells.steps.n_actions, self.noise)
+
+    def on(self, rows: Transitions) -> Rows:
+        """A row for each distinct transition."""
+        return replace(self.transform(rows.sample.cells, slice(None), rows.proxy, rows.cell, rows.action), merged=True)
 
 
-def _strengths(sample: Sample, context: Array, outcome: Array, action: Array) -> tuple[list[Strength], float]:
-    """Of the two proxies, with `Rows.noise`."""
-    cells = sample.cells
-    known = np.hstack([context[cells.cell], one_hot(cells.steps.actions, cells.steps.n_actions)])
-    found = linear.canonical(outcome[cells.cell], action[cells.proxy], known)
-    # With a single fold every direction is inverted, as in the textbook, so one inside the noise does harm.
-    noise, doubtful = found.noise * (sample.n_folds > 1), found.correlations < CLEAR * found.noise
-    weak = doubtful.all() or (doubtful & (found.correlations > REAL * noise)).any()
-    strength = Strength(found.correlations[None], np.array([found.noise]), np.array([weak]), np.ones(1))
-    return [strength] * cells.has_proxies, noise * float(np.sqrt(len(known)))
+def _by_role(cells: Cells) -> tuple[Array, Array, Array]:
+    return cells.context, cells.outcome_proxy, cells.proxy_values[:, : None if cells.has_proxies else 0]
 
 
 @dataclass(frozen=True, eq=False)
-class _Solver:
+class DirectSolver:
     """h = pi Q + c. Q is the bridge of Y; c that of (pi - its mean) (Y - Q), which a policy that reads W needs.
 
     The mean is taken off so that c is 0 for a policy that always takes one action.
@@ -149,7 +155,10 @@ class _Solver:
     solution: Solution
     rows: Rows
     counts: Array
-    found: Sequence[Strength]
+
+    @classmethod
+    def of(cls, solve: Callable[[Rows, Array], Solution], rows: Rows, counts: Array) -> "DirectSolver":
+        return cls(solve(rows, counts), rows, counts)
 
     @property
     def _pair(self) -> Array:
@@ -173,19 +182,7 @@ class _Solver:
         return proximal, self.solution.weight_bridge(policy * visits[:, None] - covered) - mean * proximal
 
     def strengths(self, used: Array) -> Sequence[Strength]:
-        return self.found
-
-
-@dataclass(frozen=True, eq=False)
-class _Bridges:
-    recursion: Recursion[_Solver]
-    figures: dict[str, float]
-    settings: dict[str, Any]
-
-    def scores(self, target: Target) -> Scores:
-        scores, _ = self.recursion.scores(self.recursion.ask(target))
-        # The second weight is proximal too, so nothing here falls back on assuming no confounding.
-        return replace(scores, fallback=None, figures={**scores.figures, **self.figures}, settings=self.settings)
+        return ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,11 +203,11 @@ class DirectStep:
     def value_bridge(self, seen: Weighted, q: WeightBridge, outcome: Array, smooth_outcome: Array) -> ValueBridge:
         counts, solution = seen.eta, q.solve
         if seen.markov:  # h then does not depend on how the past was chosen, so every step can inform it
-            counts, outcome = 1.0 * seen.training, smooth_outcome
+            counts, outcome = seen.counts, smooth_outcome
             if seen.fold not in self._unweighted:
                 self._unweighted[seen.fold] = self.solve(counts)
             solution = self._unweighted[seen.fold]
-        _, bridge = _Solver(solution, self.rows, counts, self.found).values(counts * outcome, seen.policy)
+        _, bridge = DirectSolver(solution, self.rows, counts).values(counts * outcome, seen.policy)
         return ValueBridge(bridge[self.rows.cell, self.rows.action], bridge.sum(1))
 
     def strengths(self, seen: Weighted, q: WeightBridge, used: Array) -> Sequence[Strength]:

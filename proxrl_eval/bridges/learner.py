@@ -1,58 +1,17 @@
-"""The door for a way of fitting bridges: what a learner is shown, and what it hands back."""
+"""The extension point for a way of fitting bridges: what a learner is shown, and what it hands back."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from proxrl_envs import Labels
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.solvers import VMM
-from proxrl_eval.bridges.stream import Pieces, Stream
 from proxrl_eval.caveats import Caveat
-from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.proxies.stages import Stage, stages_of
+from proxrl_eval.decisions import Decision
 from proxrl_eval.results.diagnostics import Strength
 from proxrl_eval.results.scores import Scores
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """All that a learner is shown.
-
-    Attributes:
-        cells: The log, with each column in its role.
-        labels: The names of its columns.
-        fold: `(episodes,)`, the fold of each. With a single fold, every episode is both fitted and scored.
-        gamma: The discount.
-        horizon: The number of steps that the value covers.
-        stationary: Whether the steps are to be pooled; `None` leaves that to the learner.
-        seed: For any random choice.
-        stream: The rest of a log in many files, of which this is a sample. Only a learner whose `streams` is true is
-            shown such a one.
-    """
-
-    cells: Cells
-    labels: Labels
-    fold: Array
-    gamma: float
-    horizon: int
-    stationary: bool | None
-    seed: int
-    stream: "Stream[Sample] | None" = None
-
-    @property
-    def pieces(self) -> "Pieces[Sample]":
-        return Pieces(self, self.stream)
-
-    @property
-    def n_folds(self) -> int:
-        return int(self.fold.max()) + 1
-
-    @cached_property
-    def stages(self) -> list[Stage]:
-        return stages_of(self.cells, self.horizon)
+from proxrl_eval.roles.sample import Sample
 
 
 class MarginalBridges(Protocol):
@@ -61,12 +20,36 @@ class MarginalBridges(Protocol):
     def scores(self, target: Target) -> Scores: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The `MarginalBridges` of our own learners: a way to score a policy, and what every result is to report.
+
+    Attributes:
+        evaluate: The `Scores` of each outcome. The other attributes are added to theirs.
+    """
+
+    evaluate: Callable[[Target], list[Scores]]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[Caveat, ...] = ()
+    decisions: Sequence[Decision] = ()
+    strengths: Sequence[Strength] = ()
+
+    def scores(self, target: Target) -> Scores:
+        """Those of the reward."""
+        found = self.evaluate(target)[0]
+        names = "warnings", "decisions", "strengths"
+        lists: dict[str, Any] = {name: (*getattr(self, name), *getattr(found, name)) for name in names}
+        return replace(found, settings=self.settings, figures={**self.figures, **found.figures}, **lists)
+
+
 class Weighted(NamedTuple):
     """One stage as one fold sees it. Arrays have a row for each of the stage's steps."""
 
     fold: int
     training: Array  # whether the step may be fitted on
-    eta: Array  # the weight of its past; 0 outside the training folds
+    counts: Array  # its sampling weight there, and else 0
+    eta: Array  # that times the weight of its past
     policy: Array  # (steps, actions), the target's probabilities
     chosen: Array  # that of the logged action
     markov: bool  # whether the target reads nothing beyond the cell
@@ -104,6 +87,7 @@ class SequentialBridges:
         region: `(cells,)`, the neighbourhood within which the log's support for an action is counted.
         settings: What was chosen, for the result to report.
         sparse: Whether these are tables that the log cannot fill.
+        decisions: The choices behind `settings`.
     """
 
     solvers: Sequence[StepSolver]
@@ -111,6 +95,7 @@ class SequentialBridges:
     settings: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[Caveat, ...] = ()
     sparse: bool = False
+    decisions: Sequence[Decision] = ()
 
 
 @runtime_checkable

@@ -5,10 +5,11 @@ from typing import ClassVar
 
 from proxrl_envs._util import checks
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
-from proxrl_eval.bridges.learner import MarginalBridges, Sample, SequentialBridges
+from proxrl_eval.bridges.learner import MarginalBridges, SequentialBridges
 from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.bridges.vmm.domain import Domain, Inputs
 from proxrl_eval.bridges.vmm.step import by_vmm
+from proxrl_eval.roles.sample import Sample
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -82,10 +82,5 @@ class MedianVMM:
     def grid(self) -> list[list[VMM]]:
         """A row for each setting of the weight bridge, which the settings in that row share."""
         shared = {name: getattr(self, name) for name in _SHARED}
-        return [
-            [
-                VMM(alpha_q=aq, lambda_q=lq, alpha_h=ah, lambda_h=lh, **shared)
-                for ah, lh in product(self.alpha_h, self.lambda_h)
-            ]
-            for aq, lq in product(self.alpha_q, self.lambda_q)
-        ]
+        row = [{"alpha_h": alpha, "lambda_h": size, **shared} for alpha, size in product(self.alpha_h, self.lambda_h)]
+        return [[VMM(alpha_q=a, lambda_q=b, **rest) for rest in row] for a, b in product(self.alpha_q, self.lambda_q)]

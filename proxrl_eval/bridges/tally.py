@@ -1,4 +1,4 @@
-"""A log as counts of its distinct transitions, which add up over its pieces; and back from those to its episodes."""
+"""A log as counts of its distinct transitions, which add up over its batches; and back from those to its episodes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +8,10 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array, distinct_rows, distinct_tuples, narrowed, table_sums
 from proxrl_eval.bridges import equations
-from proxrl_eval.bridges.learner import Sample
-from proxrl_eval.bridges.stream import Pieces
 from proxrl_eval.results.exposure import Spreads
-from proxrl_eval.results.scores import Scores
+from proxrl_eval.results.scores import Scores, episode_scores
+from proxrl_eval.roles.batches import Batches
+from proxrl_eval.roles.sample import Sample
 
 MAX_ENTRIES = 2_000_000  # of a log in many files; with the solves on them they take about 1 GB
 
@@ -50,8 +50,9 @@ class Tally:
     """
     Attributes:
         windows: What each cell stands for; `proxy_values` is the same for Z.
-        sums: `(2, 3, entries)`, of 1, R and R^2 over each entry's steps: plain, and weighted by `follow`.
-        starts: `(entries,)`, how many of those steps begin an episode.
+        sums: `(2, 1 + 2 * outcomes, entries)`: over each entry's steps, of 1, and then of each outcome and its square.
+            They are under the sampling weights, and then under the censoring weights as well.
+        starts: `(entries,)`, the weight of those steps that begin an episode.
     """
 
     windows: Array
@@ -63,13 +64,16 @@ class Tally:
     @classmethod
     def of(cls, sample: Sample) -> tuple["Tally", Array]:
         """With the entry of each step."""
-        cells, steps, each = sample.cells, sample.cells.steps, Entries.of(sample)
+        cells, first_steps, each = sample.cells, sample.cells.steps.first, Entries.of(sample)
         slot, first = distinct_tuples(*each)
-        powers = [None, steps.rewards, steps.rewards**2]
-        plain = [np.bincount(slot, x) for x in powers]
-        followed = [cells.follow, cells.follow * powers[1], cells.follow * powers[2]]
-        sums = np.array([plain, plain if (cells.follow == 1).all() else [np.bincount(slot, x) for x in followed]])
-        starts = np.bincount(slot[steps.first], minlength=len(first))
+
+        def summed(weights: Array) -> list[Array]:
+            powers = (weights * outcome**power for outcome in sample.outcomes.T for power in (1, 2))
+            return [np.bincount(slot, weights), *(np.bincount(slot, x) for x in powers)]
+
+        plain = summed(cells.weights)
+        sums = np.array([plain, plain if (cells.censoring == 1).all() else summed(cells.weights * cells.censoring)])
+        starts = np.bincount(slot[first_steps], cells.starts, len(first))
         return cls(cells.windows, cells.proxy_values, each.at(first), sums, starts), slot
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -79,9 +83,8 @@ class Tally:
 
         def renumbered(entries: Entries, cells: Array, proxies: Array) -> Entries:
             cells = np.append(cells, cell.size)
-            return entries._replace(
-                cell=cells[entries.cell], successor=cells[entries.successor], proxy=proxies[entries.proxy]
-            )
+            here, ahead = cells[entries.cell], cells[entries.successor]
+            return entries._replace(cell=here, successor=ahead, proxy=proxies[entries.proxy])
 
         codes = np.split(cell.codes, [len(self.windows)]), np.split(proxy.codes, [len(self.proxy_values)])
         ours, theirs = map(renumbered, (self.entries, other.entries), *codes)
@@ -91,55 +94,16 @@ class Tally:
                 f"tables and kernels cannot stream this log, which has over {MAX_ENTRIES:,} distinct transitions; use "
                 "bridges=Belief(), or fit them on shards.sample()"
             )
-        sums = [np.bincount(slot, x) for x in np.concatenate([self.sums, other.sums], -1).reshape(6, -1)]
+        sums = np.array([[np.bincount(slot, x) for x in part] for part in np.concatenate([self.sums, other.sums], -1)])
         starts = np.bincount(slot, np.append(self.starts, other.starts))
-        return Tally(
-            windows[cell.first], proxy_values[proxy.first], both.at(first), np.reshape(sums, (2, 3, -1)), starts
-        )
+        return Tally(windows[cell.first], proxy_values[proxy.first], both.at(first), sums, starts)
 
     @property
     def all_followed(self) -> bool:
         return np.array_equal(self.sums[0, 0], self.sums[1, 0])
 
 
-class Placed(NamedTuple):
-    """Some episodes, numbered as a tally is, with the entry of each step."""
-
-    sample: Sample
-    slot: Array
-
-    def scores(self, terms: Array, starts: Array) -> Scores:
-        """From the `terms` of each entry, and each episode's first value. The spreads are left at 0."""
-        cells, steps, horizon = self.sample.cells, self.sample.cells.steps, self.sample.horizon
-        weight, offset, onward, fallback, expected = terms.take(self.slot, axis=1)
-        weighted = np.add.reduceat(weight * steps.rewards, steps.first)
-        robust = starts + weighted + np.add.reduceat(offset + cells.follow * onward, steps.first)
-        residuals = steps.rewards - expected
-        if self.sample.stationary is False:
-            residuals *= steps.step < horizon
-        spreads = Spreads(residuals, *np.zeros((2, horizon)))
-        return Scores({"dr": robust, "is": weighted, "reg": starts}, weight, fallback, spreads=spreads)
-
-
-def tallied(sample: Sample) -> tuple[Tally, Pieces[Placed]]:
-    """The whole log's tally, and its episodes' places in that."""
-    if sample.stream is None:
-        tally, slot = Tally.of(sample)
-        return tally, Pieces(Placed(sample, slot))
-    tally = sample.stream.total(lambda piece: Tally.of(piece)[0])
-    windows, proxy_values, n_actions = tally.windows, tally.proxy_values, sample.cells.steps.n_actions
-    entries = Entries(*map(narrowed, tally.entries))  # they are sent to a worker with every file
-    pair = tally.entries.cell * n_actions + tally.entries.action
-    counts = table_sums(pair, tally.sums[0, 0], (len(windows), n_actions))
-
-    def place(piece: Sample, _: object) -> Placed:
-        piece = replace(piece, cells=replace(piece.cells.among(windows, proxy_values), whole_counts=counts))
-        return Placed(piece, distinct_tuples(*entries.then(Entries.of(piece))).codes[len(entries.cell) :])
-
-    return tally, sample.pieces.then(place)
-
-
-class Fit(NamedTuple):
+class Term(NamedTuple):
     """One solve at one step, as some entries meet it. `equations` has the notation."""
 
     proximal: Array
@@ -148,39 +112,92 @@ class Fit(NamedTuple):
     bridge: Array
     regression: Array
     reached: Array  # the discounted value of what follows
-    pays: bool  # whether the reward is in its outcome
 
 
-def summed_terms(fits: Iterable[tuple[int, Sequence[Fit]]], sums: Array, stage: Array | None, squares: Array) -> Array:
-    """`(5, entries)`, from the fits of each step, the last first. It adds the spreads to `squares` `(2, horizon)`.
+StepsBack = Iterable[tuple[int, Sequence[Term]]]  # each step with its terms, the last first
 
-    A step scores `weight * R + offset + follow * onward`; those are the first three. Then come the fallback's part of
-    the weight, and the expected reward: at an entry's own `stage`, or when the steps are pooled at the last.
+
+class Ledger(NamedTuple):
+    """One outcome's score terms on the entries of a tally, which each fold fills in for its own.
+
+    A step scores `weight * Y + offset + censoring * onward`, where Y is its outcome.
+
+    Attributes:
+        terms: `(5, entries)`: those three, the fallback's part of the weight, and the predicted outcome. That is at an
+            entry's own stage, or when the steps are pooled at the last.
+        squares: `(2, horizon)`, of the Bellman residuals and of the weights.
+        values: `(folds, cells)`, at the first step.
     """
-    terms = np.zeros((5, sums.shape[-1]))
-    weight, offset, onward, unresolved, expected = terms
-    for count, (step, parts) in enumerate(fits):
-        surprise = np.zeros(len(weight))  # the Bellman residual, less the reward
-        for fit in parts:
-            total, rest = equations.marginal_term(*fit[:5])
-            term = total * fit.reached + rest
-            surprise += fit.reached - fit.regression
-            if fit.pays:
-                weight += total
-                offset += term
-                unresolved += fit.fallback
-                squares[1, step] += (sums[0, 0] * total) @ total
-            else:
-                onward += term
-        if stage is not None or not count:
-            expected -= surprise if stage is None else surprise * (stage == step)
-        own = sums if stage is None else sums * (stage == step)
-        squares[0, step] += _residual_squares(own, surprise, followed=len(parts) > 1)
-    return terms
+
+    outcome: int
+    terms: Array
+    squares: Array
+    values: Array
+
+    @classmethod
+    def blank(cls, sample: Sample, tally: Tally) -> list["Ledger"]:
+        """One for each outcome."""
+        shapes = (5, len(tally.starts)), (2, sample.horizon), (sample.n_folds, sample.cells.size)
+        return [cls(outcome, *map(np.zeros, shapes)) for outcome in range(sample.outcomes.shape[1])]
+
+    def enter(self, own: Array, sums: Array, stage: Array | None, steps: StepsBack) -> None:
+        """Fill in the entries `own`, whose `sums` and `stage` these are, from each step's terms, the last step first.
+
+        A step's first term is that of the reward's fit. Any second is that of a separate fit of what follows.
+        """
+        sums = sums[:, [0, 1 + 2 * self.outcome, 2 + 2 * self.outcome]]
+        weight, offset, onward, unresolved, predicted = terms = np.zeros((5, len(own)))
+        for count, (step, parts) in enumerate(steps):
+            residual = np.zeros(len(own))  # the Bellman residual, less the outcome
+            for part in parts:
+                total, rest = equations.marginal_term(*part[:5])
+                residual += part.reached - part.regression
+                if part is parts[0]:
+                    weight += total
+                    offset += total * part.reached + rest
+                    unresolved += part.fallback
+                    self.squares[1, step] += (sums[0, 0] * total) @ total
+                else:
+                    onward += total * part.reached + rest
+            if stage is not None or not count:
+                predicted -= residual if stage is None else residual * (stage == step)
+            here = sums if stage is None else sums * (stage == step)
+            counts, outcomes, squares = here[len(parts) - 1]  # with two parts, the steps followed up stand for all
+            total_squares = max(float(squares.sum() + (2 * outcomes + counts * residual) @ residual), 0)
+            self.squares[0, step] += total_squares * here[0, 0].sum() / (counts.sum() or 1.0)
+        self.terms[:, own] = terms
 
 
-def _residual_squares(sums: Array, surprise: Array, followed: bool) -> float:
-    """The sum of (R + surprise)^2. With `followed`, the steps whose successor is known stand for all."""
-    counts, rewards, squares = sums[int(followed)]
-    total = max(float(squares.sum() + (2 * rewards + counts * surprise) @ surprise), 0)
-    return total * float(sums[0, 0].sum() / (counts.sum() or 1.0)) if followed else total
+class Placed(NamedTuple):
+    """Some episodes, numbered as a tally is, with the entry of each step."""
+
+    sample: Sample
+    slot: Array
+
+    def scores(self, ledger: Ledger) -> Scores:
+        sample, cells, first = self.sample, self.sample.cells, self.sample.cells.steps.first
+        weight, offset, onward, fallback, predicted = ledger.terms.take(self.slot, axis=1)
+        outcome, starts = sample.outcomes[:, ledger.outcome], ledger.values[sample.fold, cells.cell[first]]
+        weight, residuals = weight * cells.shown, (outcome - predicted) * (cells.shown > 0)
+        forms = episode_scores(first, starts, weight, outcome, cells.shown * (offset + cells.censoring * onward))
+        if sample.stationary is False:
+            residuals *= cells.steps.step < sample.horizon
+        return Scores(forms, weight, fallback, spreads=Spreads(residuals, *ledger.squares))
+
+
+def tallied(sample: Sample) -> tuple[Tally, Batches[Placed]]:
+    """The whole log's tally, and its episodes' places in that."""
+    if sample.stream is None:
+        tally, slot = Tally.of(sample)
+        return tally, Batches(Placed(sample, slot))
+    tally = sample.stream.total(lambda batch: Tally.of(batch)[0])
+    windows, proxy_values, n_actions = tally.windows, tally.proxy_values, sample.cells.steps.n_actions
+    entries = Entries(*map(narrowed, tally.entries))  # they are sent to a worker with every file
+    pair = tally.entries.cell * n_actions + tally.entries.action
+    counts = table_sums(pair, tally.sums[0, 0], (len(windows), n_actions))
+
+    def place(batch: Sample) -> Placed:
+        batch = replace(batch, cells=replace(batch.cells.among(windows, proxy_values), whole_counts=counts))
+        return Placed(batch, distinct_tuples(*entries.then(Entries.of(batch))).codes[len(entries.cell) :])
+
+    return tally, sample.batches.map(place)

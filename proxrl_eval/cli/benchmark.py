@@ -48,9 +48,8 @@ def benchmark(
         raise click.ClickException(f"every estimate failed (see {folder}), the first with {rows.failure.iloc[0]}")
     if as_json:
         summaries = {"summary": summarise(rows), "selection": summarise_selection(rows)}
-        return print_json(
-            {"folder": str(folder)} | {name: table.to_dict("records") for name, table in summaries.items()}
-        )
+        records = {name: table.to_dict("records") for name, table in summaries.items()}
+        return print_json({"folder": str(folder)} | records)
     for table in tables(rows, brief=True):
         print_table(*table)
     return say(f"All sizes and measures, with pictures: {folder / 'report.html'}")

@@ -45,6 +45,7 @@ def list_(as_json: bool) -> None:
 @click.option("--out", "-o", metavar="FILE", help="The same as FILE.")
 @click.option("--episodes", "-n", default=10_000, show_default=True, help="How many.")
 @click.option("--shards", type=click.IntRange(1), metavar="N", help="Share them among N files, in a new folder FILE.")
+@click.option("--propensities", is_flag=True, help="Record the chance of each logged action, for estimators to use.")
 @options.seed_option
 @options.set_option
 @json_option
@@ -54,6 +55,7 @@ def collect(
     out: str | None,
     episodes: int,
     shards: int | None,
+    propensities: bool,
     seed: int,
     settings: tuple[str, ...],
     as_json: bool,
@@ -74,7 +76,7 @@ def collect(
     made, steps, earned = options.make_env(env, settings), list[int](), list[float]()
 
     def logged(size: int, seed: int) -> proxrl_envs.Trajectories:
-        data = proxrl_envs.collect(made, size, seed)
+        data = proxrl_envs.collect(made, size, seed, propensities=propensities)
         steps.append(len(data.steps.actions))
         earned.append(float(data.steps.returns().sum()))
         return data

@@ -23,9 +23,8 @@ from proxrl_eval.cli.subgroups import estimated, subgroups
 from proxrl_eval.cli.summary import show_summary
 from proxrl_eval.cli.table_options import table_options
 from proxrl_eval.estimators.base import Options, estimate_with
-from proxrl_eval.proxies.reductions import default_reduction
-from proxrl_eval.results.exposure import Shares
-from proxrl_eval.results.sensitivity import check_shares
+from proxrl_eval.results.exposure import Shares, check_shares
+from proxrl_eval.roles.reductions import default_reduction
 
 
 def _shares(context: click.Context, parameter: click.Parameter, given: str | None) -> Shares | None:
@@ -84,7 +83,9 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
     callback=_shares,
     help="Add bounds for a confounder that is still hidden and explains these shares, such as 0.03,0.03.",
 )
-@click.option("--verbose", "-v", is_flag=True, help="Print every warning, the diagnostics and every column's role.")
+@click.option(
+    "--verbose", "-v", is_flag=True, help="Print every warning, the diagnostics, each decision, and all roles."
+)
 @json_option
 @click.option("--report", metavar="FILE", help="Write a self-contained HTML page with plots.")
 @click.option("--local-ids", is_flag=True, help="With many files: episode ids restart in each.")

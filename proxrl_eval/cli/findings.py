@@ -11,10 +11,10 @@ from proxrl_eval.cli.subgroups import SubgroupRow
 from proxrl_eval.cli.verdict import Verdict, beyond_noise, same
 from proxrl_eval.display import text as report
 from proxrl_eval.display.page import Page, as_png
-from proxrl_eval.proxies.reductions import NoProxy, TwoViews
-from proxrl_eval.results.decisions import Ranking, compare, rank
-from proxrl_eval.results.estimate import Bounds, Estimate
+from proxrl_eval.results.comparisons import Ranking, compare, rank
+from proxrl_eval.results.estimate import Bounds, Estimate, is_by_propensities
 from proxrl_eval.results.exposure import Shares
+from proxrl_eval.roles.reductions import NoProxy, TwoViews
 
 Block = tuple[str, list[str], list[list[str]]]  # a title, a header and rows
 _MAX_LISTED = 60
@@ -64,8 +64,7 @@ def codes(*estimates: Estimate) -> str:
     return ", ".join(dict.fromkeys(warning.code for estimate in estimates for warning in estimate.warnings))
 
 
-def reading(source: Source) -> Iterator[Block]:
-    """How the file was read."""
+def how_it_was_read(source: Source) -> Iterator[Block]:
     data, outline, (shortest, longest) = source.data, source.data.steps.outline, source.lengths
     rows = [
         ["episodes", f"{outline.n_episodes:,}, with {outline.n_steps:,} steps"],
@@ -129,6 +128,8 @@ class Findings:
         reduction = self.first.reduction
         if reduction is None:
             return "This estimator does not state its assumptions."
+        if is_by_propensities(self.first):
+            return "The recorded propensities are the true chances of the logged actions, given all that chose them."
         if isinstance(reduction, NoProxy):
             return (
                 "The observation holds everything that the logged actions were chosen on. No confounding was removed."
@@ -148,10 +149,7 @@ class Findings:
 
     def _warnings(self, name: str) -> list[str]:
         estimate = self.estimates[name]
-        return [
-            str(warning)
-            for warning in dict.fromkeys((estimate.improvement() if estimate.logged else estimate).warnings)
-        ]
+        return list(map(str, dict.fromkeys((estimate.improvement() if estimate.logged else estimate).warnings)))
 
     def _differences(self) -> Iterator[tuple[str, str, Estimate, Estimate | None]]:
         """Each policy minus the last, by the chosen estimator and by the ordinary one."""
@@ -217,11 +215,13 @@ class Findings:
 
     def show(self) -> None:
         self.show_verdict()
-        for block in reading(self.source):
+        for block in how_it_was_read(self.source):
             print_table(*block)
         for name, estimate in self.estimates.items():
             warnings = [["warning", text] for text in self._warnings(name)] or [["warnings", "none"]]
             print_table(f"Policy {name}, by {estimate.estimator}", [], self._rows(name) + warnings)
+            if rows := report.decision_rows(estimate):
+                print_table(f"Decisions for {name}", ["measured", "figure", "threshold", "so"], rows)
         for block in (*self._comparisons(), *self.extras()):
             print_table(*block)
         say("Assumption", "bold")
@@ -239,7 +239,7 @@ class Findings:
             shares = self.shares or _PLOTTED_SHARES
             page.add("h2", f"Sensitivity of {self.verdict.contest}")
             page.picture(as_png(margin.sensitivity(**shares._asdict()).plot()), "The bound under hidden confounding")
-        for title, header, rows in (*self._comparisons(), *self.extras(), *reading(self.source)):
+        for title, header, rows in (*self._comparisons(), *self.extras(), *how_it_was_read(self.source)):
             page.add("h2", title)
             page.table(header, rows)
         for name, estimate in self.estimates.items():
@@ -263,11 +263,8 @@ class Findings:
 
     def _policy(self, name: str) -> dict[str, Any]:
         estimate = self.estimates[name]
-        diagnostics = (
-            {key: item for key, item in vars(estimate.diagnostics).items() if key != "weights"}
-            if estimate.diagnostics
-            else None
-        )
+        found = estimate.diagnostics
+        diagnostics = {key: item for key, item in vars(found).items() if key != "weights"} if found else None
         ordinary = _against(estimate, self.ordinary.get(name))
         return {
             "policy": name,
@@ -276,6 +273,7 @@ class Findings:
             "ordinary": ordinary,
             "unconfounded": ordinary,  # the key's earlier name
             "diagnostics": diagnostics,
+            "decisions": [asdict(each) for each in estimate.decisions],
         }
 
     def _verdict(self) -> dict[str, Any]:
@@ -309,15 +307,8 @@ class Findings:
             {"policy": name, "minus": last, **self._bounded(difference), "ordinary": _against(difference, ordinary)}
             for name, last, difference, ordinary in self._differences()
         ]
-        results = (
-            policies[0]
-            if len(policies) == 1
-            else {
-                "policies": policies,
-                "ranking": [p.name for p in self.ranking.places],
-                "differences": differences,
-            }
-        )
+        several = {"policies": policies, "ranking": [p.name for p in self.ranking.places], "differences": differences}
+        results = policies[0] if len(policies) == 1 else several
         log = {
             "episodes": data.steps.outline.n_episodes,
             "steps": data.steps.outline.n_steps,

@@ -10,7 +10,7 @@ import gymnasium as gym
 from proxrl_envs import environment_ids
 from proxrl_envs._util import checks
 from proxrl_eval._util.imports import import_module
-from proxrl_eval.proxies.reductions import NoProxy, PreviousStep, PriorObservation, Reduction, TwoViews
+from proxrl_eval.roles.reductions import NoProxy, PreviousStep, PriorObservation, Reduction, TwoViews
 
 REDUCTIONS: dict[str, Reduction] = {
     "previous-step": PreviousStep(),
@@ -40,10 +40,8 @@ class NoEmptyValues(click.Command):
         for parameter in parameters:
             value = given.get(parameter.name or "")
             blank = "" if parameter.name == "delimiter" else None  # a space is a delimiter
-            if any(
-                isinstance(each, str) and not each.strip(blank)
-                for each in (value if isinstance(value, list) else [value])
-            ):
+            values = value if isinstance(value, list) else [value]
+            if any(isinstance(each, str) and not each.strip(blank) for each in values):
                 raise click.BadParameter("it is empty; give a value, or leave the flag out", ctx, parameter)
         return super().parse_args(ctx, args)
 

@@ -20,7 +20,7 @@ class Unreachable(ValueError):
 
 def portable(name: str, policy: Any) -> Any:
     if isinstance(policy, HistoryPolicy):
-        return _HistoryPolicy(_Parcel(name, policy), policy.reads)
+        return _PortablePolicy(_Parcel(name, policy), policy.reads)
     return _Parcel(name, policy) if callable(policy) else policy
 
 
@@ -62,7 +62,7 @@ class _Parcel:
 
 
 @dataclass(frozen=True)
-class _HistoryPolicy:
+class _PortablePolicy:
     parcel: _Parcel
     reads: Reads
 
@@ -77,9 +77,8 @@ def _local_code_by_value() -> Iterator[None]:
 
     with contextlib.ExitStack() as stack:
         for name, module in list(sys.modules.items()):
-            file = (
-                None if "." in name or name.startswith("proxrl_") else getattr(module, "__dict__", {}).get("__file__")
-            )
+            is_skipped = "." in name or name.startswith("proxrl_")
+            file = None if is_skipped else getattr(module, "__dict__", {}).get("__file__")
             if file and Path(file).absolute() in (Path.cwd() / f"{name}.py", Path.cwd() / name / "__init__.py"):
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from proxrl_envs.formats import stored
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.policies.proposals import ProposedPolicy, answerable
 from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.policies.target import in_its_precision
 from proxrl_envs.shards.files import is_stored
 from proxrl_envs.shards.survey import Survey
 from proxrl_eval._util.imports import import_object
@@ -155,13 +156,13 @@ def _check_reads_no_leak(table: "Table", name: str, policy: Policy) -> None:
     """A function that reads a withheld column would find zeros there, and be valued as some other policy."""
     if not (table.withheld and isinstance(policy, _Labelled)):
         return
-    seen = table.log.steps.observations
+    seen, ask = table.log.steps.observations, partial(in_its_precision, policy)
     steps = np.random.default_rng(0).choice(len(seen), min(len(seen), _PROBED), replace=False)
-    answers = policy(seen[steps])
-    if not np.array_equal(answers, policy(seen[steps])):  # it samples, so a difference would show nothing
+    answers = ask(seen[steps])
+    if not np.array_equal(answers, ask(seen[steps])):  # it samples, so a difference would show nothing
         return
     for place, feature in table.withheld.items():
-        if not np.array_equal(answers, policy(table.with_leak(place, steps).astype(seen.dtype))):
+        if not np.array_equal(answers, ask(table.with_leak(place, steps).astype(seen.dtype))):
             raise ValueError(
                 f"{name} reads column {feature.column!r}, which leaks: no policy would know it in time. Change the "
                 f"policy; or, if it was known before the action, add: {shlex.join(['--keep', feature.column])}"

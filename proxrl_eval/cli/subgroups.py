@@ -12,7 +12,7 @@ from proxrl_envs._util.arrays import Array, as_columns, distinct_rows
 from proxrl_envs.formats.tables.layout import MISSING
 from proxrl_envs.formats.tables.names import find, split_prefix
 from proxrl_envs.policies.protocol import Policy
-from proxrl_envs.shards.survey import Piece
+from proxrl_envs.shards.survey import EpisodeBatch
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.estimators.subgroups import Where
 from proxrl_eval.results.estimate import Estimate
@@ -48,10 +48,10 @@ def subgroups(source: Source, wanted: str) -> list[SubgroupRow]:
     return [SubgroupRow(column, *test, size) for test, size in zip(tests, sizes, strict=True) if size]
 
 
-def _openings(columns: Sequence[int], pieces: Iterator[Piece]) -> list[tuple[Array, Array]]:
-    """For each piece, a first observation with each value of these columns, and how many episodes start so."""
+def _openings(columns: Sequence[int], batches: Iterator[EpisodeBatch]) -> list[tuple[Array, Array]]:
+    """For each batch, a first observation with each value of these columns, and how many episodes start so."""
     found = []
-    for data, _ in pieces:
+    for data, _ in batches:
         first = data.steps.observations[data.steps.first]
         codes, places = distinct_rows(as_columns(first)[:, columns])
         found.append((first[places], np.bincount(codes)))

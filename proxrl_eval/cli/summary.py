@@ -8,6 +8,7 @@ from proxrl_eval.display.text import compact, listed
 
 _MOST_NAMES = 5  # of the columns in one role, or of the actions
 _ROLES = {"observation": "proxies"} | {role: role for role in ("private", "context", "withheld", "ignored")}
+_ROLES |= {"sampling_weight": "weights", "propensity": "propensities"}
 
 
 def show_summary(findings: Findings) -> None:
@@ -19,7 +20,7 @@ def show_summary(findings: Findings) -> None:
         say()
     for block in findings.extras(full=False):
         print_table(*block, width=SCREEN)
-    for line in _reading(findings):
+    for line in _what_was_read(findings):
         paragraph(line)
     paragraph(findings.brief_assumption)
     paragraph("--verbose and --report FILE have every warning, the diagnostics and the assumption in full.", "dim")
@@ -47,7 +48,7 @@ def _warnings(findings: Findings) -> Iterator[str]:
             yield f"Warnings for {', '.join(names)}: {found}"
 
 
-def _reading(findings: Findings) -> Iterator[str]:
+def _what_was_read(findings: Findings) -> Iterator[str]:
     """Every note is shown, however many: each is a choice that the user did not make."""
     source, data = findings.source, findings.source.data
     (shortest, longest), count = source.lengths, data.steps.outline.n_episodes

@@ -13,6 +13,8 @@ _LISTS = {
     "ignore": "Columns to leave out.",
     "keep": "Columns to take as they are, though they seem to leak the future or to repeat an outcome.",
     "categorical": "Columns to encode one-hot, whatever they hold.",
+    "missing-codes": "Values that stand for a blank in an observation, a reward or an outcome, such as 9999,-1.",
+    "keep-values": "Values that are real, though they look like codes for a blank.",
     "actions": "Every action's label, when the log lacks some.",
 }
 
@@ -59,6 +61,8 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
             "--wide", is_flag=True, help="A row for each person, with columns such as dose_1, dose_2 or A0, A1."
         ),
         click.option("--cluster", metavar="NAME", help="Episodes that share this column's value are not independent."),
+        click.option("--weights", metavar="NAME", help="The column of sampling weights, one for each episode."),
+        click.option("--propensity", metavar="NAME", help="The column of the logged action's recorded chance."),
         click.option("--terminated", metavar="NAME", help="The column that marks terminations."),
         click.option("--truncated", metavar="NAME", help="The column that marks time-outs."),
         *(
@@ -67,12 +71,16 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
         ),
         click.option(
             "--missing",
-            type=click.Choice(["refuse", "indicate", "carry"]),
+            type=click.Choice(["refuse", "impute", "indicate", "carry"]),
             default="refuse",
-            help="For missing observation values: refuse, fill and mark, or carry the last value forward first.",
+            help="For missing observation values: refuse; impute them; fill and mark; or carry the last value forward "
+            "first. The last two leave in the confounding by a value that the decision-maker had.",
         ),
         click.option(
-            "--drop-incomplete", is_flag=True, help="Leave out episodes that lack an action, a reward or their outcome."
+            "--drop-incomplete",
+            is_flag=True,
+            help="Leave out episodes that lack an action, a reward or their outcome. That is biased unless they are "
+            "missing wholly at random.",
         ),
         click.option("--irregular-steps", is_flag=True, help="Accept gaps between step numbers."),
         click.option("--encoding", help="Of a text file."),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from proxrl_eval.display.text import figure, span
-from proxrl_eval.results.decisions import compare, rank
-from proxrl_eval.results.estimate import Estimate
+from proxrl_eval.results.comparisons import compare, rank
+from proxrl_eval.results.estimate import Estimate, is_by_propensities
 
 _ROUNDING = 1e-9  # a difference below this share of the scores' size is arithmetic, not evidence
 
@@ -78,6 +78,8 @@ class Verdict:
     def _robustness(self) -> list[str]:
         if self.margin is None or self._level:
             return []
+        if all(is_by_propensities(self.estimates[name]) for name in (self.policy, self.rival) if name):
+            return ["The recorded propensities leave no room for hidden confounding, if they are right."]
         if self.robustness is None:
             return ["This estimator cannot say how robust that is to hidden confounding."]
         share = f"{100 * self.robustness:.2g}%" if self.robustness < 0.1 else f"{self.robustness:.0%}"

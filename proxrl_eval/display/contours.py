@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from proxrl_eval.display.plots import BLUE, GREY, ORANGE, shortened
 from proxrl_eval.results.estimate import Bounds, exposure_of
-from proxrl_eval.results.sensitivity import strength
+from proxrl_eval.results.exposure import strength
 
 _LEAST_REACH, _MOST_REACH, _MARGIN = 0.05, 0.95, 1.3  # of the axes; the bound is infinite at an action share of 1
 _MARKERS = "^sDvP"

@@ -44,9 +44,8 @@ class Page:
         self._parts.append("<div><table>" + "".join(f"<tr>{line}</tr>" for line in cells) + "</table></div>")
 
     def picture(self, png: bytes, description: str) -> None:
-        self._parts.append(
-            f'<p><img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}"></p>'
-        )
+        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        self._parts.append(f'<p><img alt="{escape(description)}" src="{source}"></p>')
 
     def save(self, path: PathLike) -> None:
         title = escape(self.title)

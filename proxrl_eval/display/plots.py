@@ -46,12 +46,8 @@ def _values(axes: Any, estimate: Estimate) -> None:
     axes.axvspan(*estimate.interval(), color=BLUE, alpha=0.15, label="95% interval")
     axes.plot(list(points.values()), list(points), "o", color=BLUE)
     if estimate.logged:
-        axes.axvline(
-            estimate.logged.among(estimate.logged.returns).mean(),
-            color=GREY,
-            linestyle="--",
-            label="mean logged return",
-        )
+        mean = estimate.logged.among(estimate.logged.returns).mean()
+        axes.axvline(mean, color=GREY, linestyle="--", label="mean logged return")
     axes.set(title="Do the forms agree?", xlabel="value", ylim=(-0.5, len(points) + 0.3))
     axes.legend(ncols=2, loc="upper center", framealpha=1, edgecolor="none")
 

@@ -6,8 +6,8 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from proxrl_eval.results.decisions import Ranking
-from proxrl_eval.results.diagnostics import Diagnostics
+from proxrl_eval.results.comparisons import Ranking
+from proxrl_eval.results.diagnostics import BIASES, Diagnostics
 from proxrl_eval.results.estimate import Estimate
 
 _MOST_DIMENSIONS, _MOST_PROXIES = 4, 4  # in words; the plot and the diagnostics hold more
@@ -55,6 +55,11 @@ def rows(estimate: Estimate) -> Iterator[tuple[str, str]]:
         yield "note", note
 
 
+def decision_rows(estimate: Estimate) -> list[list[str]]:
+    """A row for each choice that was made from the log: what was measured, its figure, the threshold and the choice."""
+    return [[each.name, f"{each.statistic:.4g}", f"{each.threshold:.4g}", each.chosen] for each in estimate.decisions]
+
+
 def _setting_rows(settings: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """A switch is named when it is on. The reason and the hidden dimensions have rows of their own."""
     shown = [
@@ -91,8 +96,7 @@ def _diagnostic_rows(found: Diagnostics, stderr: float) -> Iterator[tuple[str, s
         yield "pooling", f"steps differ by {found.step_shift:.2f} standard deviations"
     if found.history_shift is not None:
         yield "the past", f"shifts outcomes by {found.history_shift:.2f} standard deviations"
-    biases = {"smoothing": found.smoothing, "extrapolation": found.extrapolation}
-    if expected := [f"{name} {size:.1f}" for name, size in biases.items() if size is not None]:
+    if expected := [f"{name} {size:.1f}" for name in BIASES if (size := getattr(found, name)) is not None]:
         yield "expected bias", ", ".join(expected) + " times the noise"
 
 

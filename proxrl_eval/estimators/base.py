@@ -11,9 +11,9 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval.bridges.automatic import Automatic
 from proxrl_eval.bridges.learner import Learner
-from proxrl_eval.proxies.reductions import Reduction
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import SCORES
+from proxrl_eval.roles.reductions import Reduction
 
 MAX_HORIZON = 100_000
 
@@ -66,9 +66,7 @@ class Options:
         checks.whole_number("seed", self.seed, 0)
         if self.horizon is not None:
             checks.whole_number("horizon", self.horizon, 1, MAX_HORIZON)
-        if self.reduction is not None and (
-            isinstance(self.reduction, type) or not isinstance(self.reduction, Reduction)
-        ):
+        if isinstance(self.reduction, type) or not isinstance(self.reduction, Reduction | None):
             raise TypeError(f"reduction must be an instance, such as PreviousStep(); got {self.reduction!r}")
 
 
@@ -99,9 +97,7 @@ class CrossFitOptions(Options):
                 f"{n_episodes} episodes are too few to cross-fit over {self.folds} folds, which takes "
                 f"{2 * self.folds}; collect more, lower folds=, or use TabularMDP or MeanReward"
             )
-        labels, unit = (
-            (range(n_episodes), slice(None)) if clusters is None else np.unique(clusters, return_inverse=True)
-        )
+        labels, unit = np.unique(clusters, return_inverse=True) if clusters is not None else (range(n_episodes), ...)
         if len(labels) < self.folds:
             raise ValueError(
                 f"{len(labels)} clusters are too few for {self.folds} folds; collect more, or lower folds="

@@ -12,25 +12,26 @@ from proxrl_eval.bridges.canonical.basis import Basis
 from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
 from proxrl_eval.bridges.canonical.proxies import ProxyBasis
 from proxrl_eval.bridges.canonical.regression import Smoother
-from proxrl_eval.bridges.learner import Sample
-from proxrl_eval.bridges.recursion import Transitions
+from proxrl_eval.bridges.transitions import Transitions
 from proxrl_eval.estimators.base import Options
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.subgroups import Where
-from proxrl_eval.proxies.reductions import NoProxy, PreviousStep
-from proxrl_eval.proxies.support import fills_a_table
 from proxrl_eval.results.diagnostics import Totals
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import Digest, Scores
+from proxrl_eval.roles.overlap import fills_a_table
+from proxrl_eval.roles.reductions import NoProxy, PreviousStep
+from proxrl_eval.roles.sample import Sample
 
 _MAX_LEVELS = 300  # of a proxy; larger matrices of counts are never invertible
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeanReward(Options):
-    """The mean logged return, whatever the policy: the value of the logging policy."""
+    """The mean logged return, allowing for drop-out, whatever the policy: the value of the logging policy."""
 
     def fit(self, data: Trajectories | Shards) -> "FittedMean":
+        """Sum each episode's rewards. The result has `estimate()`."""
         return FittedMean(Problem.of_any(self, data, NoProxy()))
 
 
@@ -46,7 +47,7 @@ class FittedMean:
         scores = Scores({"dr": counted * logged.returns}, weights, warnings=logged.warnings)
         if survey:
             # The members are taken to be as long as the rest, for only the sample's lengths are kept.
-            size = steps.outline.n_steps * float(counted.mean())
+            size = steps.outline.n_steps * float(counted.mean()) / steps.outline.design_effect
             scores = replace(scores, digest=Digest(Totals(steps.outline.n_steps, size, size, size, 1.0, None), ()))
         return self.problem.conclude(scores, subgroup=subgroup)
 
@@ -60,7 +61,8 @@ class TabularMDP(Options):
     """
 
     def fit(self, data: Trajectories) -> "FittedPlugIn":
-        problem = Problem.of(self, data, NoProxy())
+        """Count the transitions and rewards. The result has `estimate(policy)`."""
+        problem = Problem.of(self, data, NoProxy())._levelled()
         bare = replace(problem, data=Trajectories.from_steps(replace(data.steps, final_observations=None)))
         return FittedPlugIn.of(problem, bare.sample(np.zeros(len(data), int), 1, stationary=True))
 
@@ -76,13 +78,14 @@ class TimeIndependentSampling(Options):
     """
 
     def fit(self, data: Trajectories) -> "FittedPlugIn":
+        """Count and invert each step's matrices. The result has `estimate(policy)`."""
         problem = Problem.of(self, data)
         if self.reduction is None and problem.reduction == PreviousStep():
             problem = replace(problem, reduction=PreviousStep(observation_only=True))
-        sample = problem.sample(np.zeros(len(data), int), 1, stationary=False)
+        sample = (problem := problem._levelled()).sample(np.zeros(len(data), int), 1, stationary=False)
         cells = sample.cells
         cells.check_stepwise(problem.horizon)
-        levels = max(len(cells.proxy_values), distinct_rows(cells.values[:, ~cells.is_context]).size)
+        levels = max(len(cells.proxy_values), distinct_rows(cells.outcome_proxy).size)
         if cells.has_proxies and levels > _MAX_LEVELS:
             raise ValueError(
                 f"TimeIndependentSampling needs discrete proxies of at most {_MAX_LEVELS} values, and these take "
@@ -106,7 +109,7 @@ class FittedPlugIn:
     def of(cls, problem: Problem, sample: Sample) -> "FittedPlugIn":
         """Plain means and plain inverses, fitted and scored on all episodes."""
         cells = sample.cells
-        sparse = not fills_a_table(cells, len(cells.cell if sample.stationary else sample.fold))
+        sparse = not fills_a_table(cells, cells.weights[slice(None) if sample.stationary else cells.steps.first].sum())
         proxies = ProxyBasis.of_tables(cells, ridge=0) if cells.has_proxies else None
         basis = Basis(_CellMeans(), np.arange(cells.size), sparse=sparse, proxies=proxies)
         return cls(problem, CanonicalBridges.of(Transitions.of(sample), basis))
@@ -117,5 +120,5 @@ class FittedPlugIn:
             name = self.problem.name
             raise ValueError(f"{name} cannot evaluate a policy that reads {target.reads}; use ProximalDR")
         subgroup = self.problem.subgroup(where)
-        scores = self.bridges.scores(subgroup.restrict(target) if subgroup else target)
+        scores = self.bridges.evaluate(subgroup.restrict(target) if subgroup else target)[0]
         return self.problem.conclude(scores, subgroup=subgroup)

@@ -1,6 +1,7 @@
 """The default estimator, for policies that read a bounded window."""
 
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from proxrl_envs import Shards, Trajectories
 from proxrl_envs.policies.protocol import Policy
@@ -10,15 +11,19 @@ from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.bridges.learner import MarginalBridges
 from proxrl_eval.estimators.base import ProximalOptions
 from proxrl_eval.estimators.problem import Problem, cannot_stream
+from proxrl_eval.estimators.second_opinions import over_imputations, with_propensities
 from proxrl_eval.estimators.subgroups import Subgroup, Where
-from proxrl_eval.proxies.reductions import check_allowed
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.reductions import check_allowed
 
 
 @dataclass(frozen=True, kw_only=True)
 class MarginalProximalDR(ProximalOptions):
     """Proximal doubly robust estimation that reweights the current step instead of the whole past.
+
+    It joins the bridges of Bennett and Kallus (2021) to the marginal weights of Kallus and Uehara (2022). An episode
+    scores V_1(O_1) plus the sum over steps of w_t (pi Y - h_t), for value bridges h and weight bridges w.
 
     Every logged step counts whatever came before it, so the error grows slowly with the horizon, and no
     prior step is needed. It takes `gamma`, `horizon`, `reduction`, `seed`, `score` and `folds`, and:
@@ -31,12 +36,17 @@ class MarginalProximalDR(ProximalOptions):
 
     stationary: bool | None = None
 
+    @single_threaded()
     def fit(self, data: Trajectories | Shards) -> "FittedMarginal":
+        """Fit the bridges' regressions, which do not depend on the policy. The result has `estimate(policy)`."""
         if isinstance(data, Shards) and not getattr(self.learner, "streams", False):
             remedy = "leave bridges= unset, or use Tabular, Kernel, Linear or Belief"
             raise cannot_stream(f"bridges={type(self.learner).__name__}()", remedy)
-        fitted = FittedMarginal(self, Problem.of_any(self, data).centred())
-        fitted.bridges(fitted.problem.reduction.allows.window or 1)
+        return cast(FittedMarginal, over_imputations(Problem.of_any(self, data), self._fit))
+
+    def _fit(self, problem: Problem) -> "FittedMarginal":
+        fitted = FittedMarginal(self, problem._levelled().centred())
+        fitted.bridges(problem.reduction.allows.window or 1)
         return fitted
 
 
@@ -53,7 +63,11 @@ class FittedMarginal:
         return self._by_window[window]
 
     def estimate(self, policy: Policy, where: Where | None = None) -> Estimate:
-        """The policy's value; with `where`, among the episodes whose first observation that function accepts."""
+        """The policy's value; with `where`, among the episodes whose first observation that function accepts.
+
+        Returns:
+            An `Estimate`, with a doubly robust score for each episode.
+        """
         problem = self.problem
         target = problem.target(policy)
         if target.reads.window is None:
@@ -66,7 +80,8 @@ class FittedMarginal:
         subgroup = problem.subgroup(where)
         with single_threaded():
             scores = self._within(subgroup, bridges, target) if subgroup else bridges.scores(target)
-            return problem.conclude(scores, self.options.score, subgroup)
+            result = problem.conclude(scores, self.options.score, subgroup)
+            return with_propensities(problem, result, policy, where, self.options.bridges is None)
 
     def _within(self, subgroup: Subgroup, bridges: MarginalBridges, target: Target) -> Scores:
         steps = self.problem.data.steps
@@ -86,7 +101,7 @@ def _fit(options: MarginalProximalDR, problem: Problem, window: int) -> Marginal
         raise ValueError(
             f"MarginalProximalDR needs a policy's window as context, which {problem.reduction!r} is not; use ProximalDR"
         )
-    if problem.horizon > 1 and not cells.follow.any():
+    if problem.horizon > 1 and not cells.censoring.any():
         raise ValueError(
             f"horizon={problem.horizon} needs to know what follows a step, and no episode here shows it; use horizon=1"
         )

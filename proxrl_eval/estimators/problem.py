@@ -1,34 +1,46 @@
-"""The door for an estimator: a log with the options resolved against it."""
+"""The extension point for an estimator: a log with the options resolved against it."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxrl_envs import Shards, Trajectories
 from proxrl_envs._util.arrays import Array, read_only
+from proxrl_envs.data.fields import IMPUTED, MARKED
+from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.survey import Survey
 from proxrl_eval import caveats
-from proxrl_eval.bridges.learner import Sample
-from proxrl_eval.bridges.stream import Stream
 from proxrl_eval.caveats import Caveat
+from proxrl_eval.decisions import Decision, Record
 from proxrl_eval.estimators.base import MAX_HORIZON, Options
+from proxrl_eval.estimators.reweighting import RewardModel, Reweighted
 from proxrl_eval.estimators.subgroups import Subgroup, Where
-from proxrl_eval.proxies.assumptions import breaches
-from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.proxies.reductions import NoProxy, Proxies, Reduction, default_reduction
-from proxrl_eval.proxies.stages import on_stages, stages_of
 from proxrl_eval.results import diagnostics
+from proxrl_eval.results.covariates import column_shares
 from proxrl_eval.results.diagnostics import Diagnostics
-from proxrl_eval.results.estimate import Estimate
-from proxrl_eval.results.exposure import Exposure, Shares
+from proxrl_eval.results.estimate import BY_PROPENSITIES, Estimate, standard_error
+from proxrl_eval.results.exposure import Exposure, OneStep, Shares, episode_squares
 from proxrl_eval.results.logged import Logged
 from proxrl_eval.results.scores import Scores
-from proxrl_eval.results.yardsticks import column_shares
+from proxrl_eval.roles.assumptions import breaches
+from proxrl_eval.roles.batches import Stream, by_episode
+from proxrl_eval.roles.blanks import ContextDraws, blank_share, flagged
+from proxrl_eval.roles.columns import Selection
+from proxrl_eval.roles.follow_up import FollowUp
+from proxrl_eval.roles.levels import Levels
+from proxrl_eval.roles.reductions import NoProxy, Proxies, Reduction, default_reduction
+from proxrl_eval.roles.sample import Encoder, Outcomes, Sample
+from proxrl_eval.roles.stages import probabilities
+from proxrl_eval.roles.weights import sampling_weights
+
+_IMPUTATIONS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +49,7 @@ class Problem:
 
     Attributes:
         name: The estimator's.
-        data: The log, without hidden states or propensities; of a log in many files, a sample.
+        data: The log, without its oracle; of a log in many files, a sample.
         gamma: The discount.
         horizon: The number of steps that the value covers.
         reduction: The choice of proxies.
@@ -53,6 +65,10 @@ class Problem:
     logged: Logged = field(repr=False)
     offset: float = 0.0  # taken from every reward while fitting, and put back by `conclude`
     survey: Survey | None = field(default=None, repr=False)
+    decisions: tuple[Decision, ...] = ()
+    _follow_up: FollowUp = field(default=FollowUp(), repr=False)
+    _levels: Levels = field(default=Levels(), repr=False)  # as `offset`, for the first and last steps
+    _draws: ContextDraws | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, options: object, data: Trajectories, reduction: Reduction | None = None) -> "Problem":
@@ -77,26 +93,35 @@ class Problem:
             raise ValueError("one episode gives no standard error; at least 2 are needed")
         if (clusters := (survey or data.steps).clusters) is not None and np.ptp(clusters) == 0:
             raise ValueError("one cluster gives no standard error; at least 2 are needed")
+        if (weights := (survey or data.steps).weights) is not None and np.count_nonzero(weights) < 2:
+            raise ValueError("fewer than 2 episodes have a weight above 0, which gives no standard error")
         horizon = options.horizon or data.steps.longest
         if horizon > MAX_HORIZON:
             raise ValueError(
                 f"the longest episode has {horizon:,} steps, above the limit of {MAX_HORIZON:,}; set horizon="
             )
-        data = data.without_oracle()
-        reduction = reduction or options.reduction or default_reduction(data)
-        returns = survey.returns if survey else data.steps.returns(options.gamma, horizon)
-        logged = Logged.of(data.steps, returns, options.gamma, horizon)
-        return cls(name, data, options.gamma, horizon, reduction, options.seed, logged, survey=survey)
+        data, record = data.without_oracle(), Record()
+        reduction = reduction or options.reduction or default_reduction(data, record=record)
+        returns, lost = survey.returns if survey else data.steps.returns(options.gamma, horizon), 0.0
+        if (follow_up := FollowUp.fit(data.steps, record)).inputs:
+            own = Reweighted.fit(RewardModel.fit(data.steps, follow_up), data.steps, None, options.gamma, horizon)
+            returns, lost = _over_log(survey, data.steps, lambda steps: own.transform(steps, None)[0]), own.unreached
+        weights = None if weights is None else weights / data.steps.outline.mean_weight
+        logged, method = Logged.of(data.steps, returns, weights, options.gamma, horizon, lost), (options.gamma, horizon)
+        return cls(name, data, *method, reduction, options.seed, logged, 0.0, survey, tuple(record), follow_up)
 
     @property
     def n_episodes(self) -> int:
+        """Of the whole log, also when `data` is a sample."""
         return len(self.logged.returns)
 
     @property
     def clusters(self) -> Array | None:
+        """Each episode's cluster, if the log has any."""
         return (self.survey or self.data.steps).clusters
 
     def subgroup(self, where: Where | None) -> Subgroup | None:
+        """The episodes whose first observation `where` accepts, for `conclude`."""
         return None if where is None else Subgroup.of(where, self.data.steps, self.survey)
 
     @cached_property
@@ -104,50 +129,87 @@ class Problem:
         """What the reduction makes of the log."""
         return self.reduction.proxies(self.data)
 
+    @cached_property
+    def _selection(self) -> Selection:
+        return Selection.fit(self.data.steps, self.proxies, self.reduction.allows.window or 1)
+
     def target(self, policy: Policy) -> Target:
         """Any policy as checked probabilities."""
         return Target.of(policy, self.data.n_actions)
 
     def probabilities(self, policy: Policy) -> Array:
         """`(steps, n_actions)`: what any policy would do at each logged step, given the logged past."""
-        steps = self.data.steps
-        cells = Cells.of(steps, NoProxy().proxies(self.data))
-        stages, table = stages_of(cells, steps.longest), np.empty((len(steps.actions), steps.n_actions))
-        for stage, rows in zip(stages, on_stages(self.target(policy), cells, stages), strict=True):
-            table[stage.rows] = rows
-        return table
+        return probabilities(self.target(policy), self.data.steps)
+
+    def _importance_sampling(self, policy: Policy, where: Where | None) -> tuple[Estimate, float]:
+        """The estimate by the recorded propensities, and the share of the policy's steps that they cannot reach."""
+        steps, target, subgroup = self.data.steps, self.target(policy), self.subgroup(where)
+        table = probabilities(target.within(steps), steps)
+        own = Reweighted.fit(self._reward_model, steps, table, self.gamma, self.horizon)
+        returns, weights = own.transform(steps, table)
+        if self.survey:
+            returns = _over_log(self.survey, steps, lambda s: own.transform(s, probabilities(target.within(s), s))[0])
+        plain = replace(self, offset=0.0, _levels=Levels(), reduction=NoProxy(), _draws=None)
+        found = plain.conclude(returns * (subgroup.members if subgroup else 1), subgroup=subgroup)
+        figures = Diagnostics.of_weights(weights * sampling_weights(steps))
+        return replace(found, settings=dict(BY_PROPENSITIES), diagnostics=figures), own.unreached
+
+    @cached_property
+    def _reward_model(self) -> RewardModel:
+        return RewardModel.fit(self.data.steps, self._follow_up)
+
+    def _imputations(self) -> Iterator["Problem"]:
+        """The problem itself; or if it has context to draw, a problem for each imputation."""
+        steps, columns = self.data.steps, flagged(self.data.steps, self.proxies.context, IMPUTED)
+        if not len(columns):
+            yield self
+            return
+        for number in range(_IMPUTATIONS):
+            draws = ContextDraws.fit(steps, columns, _IMPUTATIONS * self.seed + number)
+            yield replace(self, data=Trajectories.from_steps(draws.transform(steps), self.data.labels), _draws=draws)
 
     def conclude(self, scores: ArrayLike | Scores, form: str = "dr", subgroup: Subgroup | None = None) -> Estimate:
-        """The result, with its warnings, from a score for each episode; or from `Scores`, reporting one `form`."""
-        logged = self.logged.within(subgroup.members if subgroup else None)
+        """The result, with its warnings, from a score for each episode; or from `Scores`, reporting one `form`.
+
+        If the log has sampling weights, they are applied here: give scores whose weighted mean is the value.
+        """
+        logged, steps = self.logged.within(subgroup.members if subgroup else None), self.data.steps
         if isinstance(scores, Scores):
+            exposure = self._exposure(scores)
             scores = replace(scores, forms={name: logged.per_member(each) for name, each in scores.forms.items()})
+            if logged.weights is not None:
+                scores = scores.under(logged.weights if steps.longest == 1 else sampling_weights(steps))
             values, found = self._reported(scores, form)
         elif np.shape(scores) == (self.n_episodes,):
-            found, values, scores = None, logged.per_member(np.asarray(scores)), Scores({}, np.zeros(0))
+            exposure, found, values, scores = None, None, logged.per_member(np.asarray(scores)), Scores({}, np.zeros(0))
         else:
             raise ValueError(f"scores must have an entry for each of the {self.n_episodes:,} episodes")
-        exposure = self._exposure(scores)
         if exposure and subgroup:
-            exposure = exposure.divided(float(subgroup.members.mean()))
-        method = (self.name, self.reduction, self.gamma, self.horizon)
-        result = Estimate(values, (), *method, scores.settings, found, logged, self.clusters, exposure)
+            exposure = exposure.divided(logged.share)
+        method = (self.name, self.reduction, self.gamma, self.horizon, scores.settings)
+        decisions = self.decisions + scores.decisions
+        result = Estimate(values, (), *method, found, logged, self.clusters, exposure, decisions)
+        if scores.allowance:
+            noise = standard_error(scores.forms["dr"] - scores.forms["reg"], result.clusters)
+            result = replace(result, allowance=scores.allowance * noise)
         return replace(result, warnings=self._warnings(result, scores, logged))
 
     def _exposure(self, scores: Scores) -> Exposure | None:
         if scores.spreads is None:
             return None
-        if scores.digest:
-            return Exposure.of_squares(scores.spreads, scores.digest.squares, self._columns)
-        steps = self.data.steps
-        return Exposure.of(scores.spreads, scores.weights, steps.first if steps.longest > 1 else None, self._columns)
+        steps, weights = self.data.steps, self.logged.weights
+        rows = OneStep(steps.first if steps.longest > 1 else None, scores.weights, scores.spreads.residuals, weights)
+        if self.horizon == 1 and not scores.digest:
+            return Exposure.of_one_step(rows, self._covariates)
+        squares = scores.digest.squares if scores.digest else episode_squares(*rows[:3])
+        return Exposure.of(scores.spreads, squares, weights, self._covariates)
 
     def _reported(self, scores: Scores, form: str) -> tuple[Array, Diagnostics]:
         """The scores of one form and the diagnostics, with the rewards' level put back."""
         # Only the doubly robust score has the variance of the whole procedure, so the other forms borrow its
         # spread: the regression form's own scores would ignore all error in the bridge.
         robust, found = scores.forms.get("dr", scores.forms[form]), scores.diagnose(form)
-        level = self.offset * float(np.sum(self.gamma ** np.arange(self.horizon)))
+        level = self.offset * float(np.sum(self.gamma ** np.arange(self.horizon))) + self._levels.total
         found = replace(found, forms={name: mean + level for name, mean in found.forms.items()})
         shift = float(scores.forms[form].mean()) - float(robust.mean()) + level
         return read_only(np.add(robust, shift, dtype=np.float64)), found
@@ -158,57 +220,64 @@ class Problem:
             warnings += caveats.FEW_CLUSTERS.check(len(np.unique(clusters[logged.counted])))
         if result.diagnostics is None:
             return warnings
-        # Where the weights' spread is unknown, that of a plain mean stands in for it.
+        in_context, in_proxies = self._blanks
+        warnings += caveats.MISSING_CONTEXT.check(in_context)
+        warnings += () if scores.settings.get("blank_proxies") else caveats.MISSING_PROXIES.check(in_proxies)
+        # Where the weights' spread is unknown, that of a plain mean is used.
         leverage = result.exposure.size / (result.stderr or 1.0) if result.exposure else scores.totals.steps**0.5
         # A dimension that weak proxies barely show looks like an error that was read.
         breached = () if caveats.WEAK_PROXIES.exceeded(result.diagnostics.weak_share) else self._breaches
-        return (
-            breached + warnings + diagnostics.warnings(result.diagnostics, scores.totals.steps, scores.sparse, leverage)
-        )
+        found = diagnostics.warnings(result.diagnostics, scores.totals.steps, scores.sparse, leverage)
+        return breached + warnings + found
+
+    @cached_property
+    def _blanks(self) -> tuple[float, float]:
+        return blank_share(self.data.steps, self.proxies.context, (MARKED,) if self._draws else (MARKED, IMPUTED))
 
     @cached_property
     def _breaches(self) -> tuple[Caveat, ...]:
-        return breaches(self.data, self.proxies)
+        return breaches(self.data, self.proxies, self._selection)
 
     @cached_property
-    def _columns(self) -> dict[str, Shares]:
-        return column_shares(self.data.steps, self.proxies.context, self.data.labels.observations)
+    def _covariates(self) -> dict[str, Shares]:
+        used, names = self._selection.observations, self.data.labels.observations
+        return column_shares(self.data.steps, used, self.proxies.context, names)
 
     def centred(self) -> "Problem":
+        """The same problem with the mean reward as its `offset`, where that is safe."""
         # Weights add noise in proportion to the rewards' level, whose sum is known unless episodes terminate.
-        outline = self.data.steps.outline
-        return self if outline.terminates else replace(self, offset=outline.mean_reward)
+        outline, levels = self.data.steps.outline, self._levels
+        paid = (levels.first * outline.n_episodes + levels.last * outline.reached[-1]) / outline.n_steps
+        return self if outline.terminates else self._with(offset=outline.mean_reward - paid)
 
-    def sample(self, fold: Array, window: int, stationary: bool | None) -> Sample:
-        """`fold` has an entry for each episode of the whole log."""
-        lay_out = _LayOut(self.reduction, self.offset, window, self.gamma, self.horizon, stationary, self.seed)
+    def _levelled(self) -> "Problem":
+        """The same problem without any constant that each episode is paid once."""
+        record, shown = Record(), self._selection.transform(self.data.steps, self.proxies)
+        levels = Levels.fit(*shown, self.gamma, self.horizon, record)
+        return self._with(_levels=levels, decisions=(*self.decisions, *record))
+
+    def _with(self, **changes: Any) -> "Problem":
+        """For changes that leave the data and the reduction, and so keep what was worked out from them."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def sample(self, fold: Array, window: int, stationary: bool | None, _outcomes: Outcomes | None = None) -> Sample:
+        """The log as a learner is shown it. `fold` has an entry for each episode of the whole log."""
+        options = int(fold.max()) + 1, self.gamma, self.horizon, stationary, self.seed, _outcomes
+        maps = self._selection, self._follow_up
+        encoder = Encoder(self.reduction, maps, self._draws, self._levels, self.offset, window, *options)
         if self.survey is None:
-            return lay_out(self.data, fold, self.proxies)
+            return encoder.transform(self.data, fold, self.proxies)
         _check_by_episode(self.reduction, self.data, self.proxies)
-        sample = lay_out(self.data, fold[self.survey.sampled], self.proxies)
-        if len(np.unique(sample.fold)) <= fold.max():
-            raise ValueError("the clusters are so uneven that a sample of the log misses a whole fold; lower folds=")
-        stream = Stream(self.survey, fold.astype(np.int8), replace(lay_out, levels=sample.cells.levels))
-        return replace(sample, stream=stream)
+        sample = encoder.transform(self.data, fold[self.survey.sampled], self.proxies)
+        if len(np.unique(sample.fold[sample.cells.weights[self.data.steps.first] > 0])) <= fold.max():
+            raise ValueError("the clusters or weights are so uneven that a sample misses a whole fold; lower folds=")
+        return replace(sample, stream=Stream(self.survey, fold.astype(np.int8), encoder.transform))
 
 
-@dataclass(frozen=True)
-class _LayOut:
-    """Episodes as a learner is shown them. It holds none itself, so that it can be sent to workers."""
-
-    reduction: Reduction
-    offset: float
-    window: int
-    gamma: float
-    horizon: int
-    stationary: bool | None
-    seed: int
-    levels: Sequence[Array] | None = None
-
-    def __call__(self, data: Trajectories, fold: Array, proxies: Proxies | None = None) -> Sample:
-        steps = replace(data.steps, rewards=data.steps.rewards - self.offset) if self.offset else data.steps
-        cells = Cells.of(steps, proxies or self.reduction.proxies(data), self.window, self.levels)
-        return Sample(cells, data.labels, fold.astype(np.intp), self.gamma, self.horizon, self.stationary, self.seed)
+def _over_log(survey: Survey | None, steps: Steps, work: Callable[[Steps], Array]) -> Array:
+    return by_episode(survey, work, "Reweighting") if survey else work(steps)
 
 
 def _check_by_episode(reduction: Reduction, data: Trajectories, proxies: Proxies) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,20 +11,22 @@ from proxrl_envs import Trajectories
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval._util.threads import single_threaded
-from proxrl_eval.bridges.learner import Sample, SequentialBridges, StepSolver
+from proxrl_eval.bridges.learner import SequentialBridges, StepSolver
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
 from proxrl_eval.bridges.vmm.step import Regressions, retuned
 from proxrl_eval.estimators import median
 from proxrl_eval.estimators.base import ProximalOptions
 from proxrl_eval.estimators.passes import Pass, cross_fit, forward
 from proxrl_eval.estimators.problem import Problem
+from proxrl_eval.estimators.second_opinions import over_imputations, with_propensities
 from proxrl_eval.estimators.subgroups import Where
-from proxrl_eval.proxies.reductions import check_allowed
-from proxrl_eval.proxies.stages import on_stages
-from proxrl_eval.proxies.support import supported
 from proxrl_eval.results.diagnostics import Strength, share
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.overlap import supported
+from proxrl_eval.roles.reductions import check_allowed
+from proxrl_eval.roles.sample import Sample
+from proxrl_eval.roles.stages import on_stages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +52,11 @@ class ProximalDR(ProximalOptions):
 
     @single_threaded()
     def fit(self, data: Trajectories) -> "FittedSequential":
-        problem = Problem.of(self, data).centred()
-        fold = self.assign_folds(len(data), data.steps.clusters)
+        """Lay the log out step by step and choose the bridges' features. The result has `estimate(policy)`."""
+        return cast(FittedSequential, over_imputations(Problem.of(self, data), self._fit))
+
+    def _fit(self, problem: Problem) -> "FittedSequential":
+        problem, fold = problem._levelled().centred(), self.assign_folds(problem.n_episodes, problem.clusters)
         sample = problem.sample(fold, problem.reduction.allows.window or 1, stationary=False)
         sample.cells.check_stepwise(problem.horizon)
         solver = self.solver.grid()[0][0] if isinstance(self.solver, MedianVMM) else self.solver
@@ -69,7 +75,11 @@ class FittedSequential:
         return supported(self.sample.cells.counts, self.bridges.region)
 
     def estimate(self, policy: Policy, where: Where | None = None) -> Estimate:
-        """The policy's value; with `where`, among the episodes whose first observation that function accepts."""
+        """The policy's value; with `where`, among the episodes whose first observation that function accepts.
+
+        Returns:
+            An `Estimate`, with the paper's score psi_DR for each episode.
+        """
         problem, stages, fold = self.problem, self.sample.stages, self.sample.fold
         target = problem.target(policy)
         check_allowed(problem.reduction, target.reads)
@@ -92,8 +102,10 @@ class FittedSequential:
 
         with single_threaded():
             if isinstance(self.options.solver, MedianVMM):
-                return median.over_grid(self.options.solver, run_row, problem.logged.bounds)
-            return run([self.bridges.solvers])[0]
+                result = median.over_grid(self.options.solver, run_row, problem.logged.bounds)
+            else:
+                result = run([self.bridges.solvers])[0]
+            return with_propensities(problem, result, policy, where, not (self.options.bridges or self.options.solver))
 
     def _weights(self, passes: Sequence[Sequence[Pass]]) -> Scores:
         """Gather the held-out weights and what the diagnostics need."""
@@ -107,9 +119,11 @@ class FittedSequential:
                 weights[stage.rows[held]] = scale * step.seen.chosen[held] * step.q.values[held]
                 if step.q.fallback is not None:
                     fallback[stage.rows[held]] = scale * step.seen.chosen[held] * step.q.fallback[held]
-                used = cells.spread(stage.cell[held], np.abs(scale), step.seen.policy.take(held, axis=0))
+                mass = np.abs(scale) * stage.weights[held]
+                used = cells.spread(stage.cell[held], mass, step.seen.policy.take(held, axis=0))
                 usage += used
                 strengths += solver.strengths(step.seen, step.q, used)
         figures = {"unsupported_share": share(usage, ~self._supported)}
         unresolved = None if passes[0][0].q.fallback is None else fallback
-        return Scores({}, weights, unresolved, strengths, figures, bridges.settings, bridges.warnings, bridges.sparse)
+        found = bridges.settings, bridges.warnings, bridges.sparse
+        return Scores({}, weights, unresolved, strengths, figures, *found, decisions=tuple(bridges.decisions))

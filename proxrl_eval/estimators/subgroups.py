@@ -7,7 +7,6 @@ That policy's value is the subgroup's times the subgroup's share.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +15,8 @@ from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.survey import Survey
-from proxrl_eval.bridges.stream import starts_where
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.batches import by_episode
 
 Where = Callable[[Array], ArrayLike]
 
@@ -39,7 +38,9 @@ class Subgroup:
             )
         first = steps.observations[steps.first]
         shown = _accepted(where, first)
-        members = starts_where(survey, partial(_accepted, where)) if survey else shown
+        members = (
+            by_episode(survey, lambda s: _accepted(where, s.observations[s.first]), "Choosing") if survey else shown
+        )
         if members.sum() < 2:
             raise ValueError(f"where accepts {members.sum()} of the {len(members):,} episodes; at least 2 are needed")
         if (clusters := (survey or steps).clusters) is not None and np.ptp(clusters[members]) == 0:

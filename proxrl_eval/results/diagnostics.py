@@ -9,12 +9,24 @@ import numpy as np
 from proxrl_envs._util.arrays import Array
 from proxrl_eval import caveats
 from proxrl_eval.caveats import Caveat
-from proxrl_eval.proxies.support import MIN_STEPS
+from proxrl_eval.decisions import Record
+from proxrl_eval.roles.cells import Cells
+from proxrl_eval.roles.overlap import MIN_STEPS
+from proxrl_eval.roles.weights import sampling_weights
 
 # Multiples of the noise level, above which a canonical correlation is probably real, and can be inverted reliably.
 REAL, CLEAR = 1.2, 1.7
+_WEIGHTS_LACK = 0.25  # of the true weights, which are never linear, in units of their own size
 _PAST_SHOWS = 0.25  # the share of a hidden state's effect that the previous step is taken to show
+_EXTRAPOLATION = 0.7  # standard errors of bias when the negative weights come to one step of each episode
 _SMOOTH_TOLERANCE = 4.0  # times as many unsupported actions may pass where the interval allows for borrowing
+# The figures that are biases in standard errors. An interval allows for each up to its rule's limit.
+BIASES = {
+    "smoothing": caveats.SMOOTHING_BIAS,
+    "extrapolation": caveats.EXTRAPOLATION,
+    "imbalance": caveats.IMBALANCE,
+    "curvature": caveats.CURVED_CONFOUNDING,
+}
 
 
 class Strength(NamedTuple):
@@ -24,6 +36,13 @@ class Strength(NamedTuple):
     noise: Array  # (blocks,), what the first would be for unrelated proxies
     weak: Array  # (blocks,), whether they are too weak for the learner
     usage: Array  # (blocks,), how much the target relies on each
+
+    @classmethod
+    def of(cls, correlations: Array, noise: float, doubtful: tuple[float, float] = (REAL, CLEAR)) -> "Strength":
+        """Of a single block. It is weak when nothing is clear, or a direction lies at `doubtful` noise levels."""
+        real, clear = (correlations > level * noise for level in doubtful)
+        weak = not clear.any() or (real & ~clear).any()
+        return cls(correlations[None], np.array([noise]), np.array([weak]), np.ones(1))
 
 
 class Totals(NamedTuple):
@@ -41,9 +60,8 @@ class Totals(NamedTuple):
         size = np.abs(weights)
         sums = weights.sum(), size.sum(), np.einsum("i,i", size, size, dtype=np.float64), size.max(initial=0)
         total, mass, squares, largest = map(float, sums)
-        return cls(
-            len(size), total, mass, squares, largest, None if fallback is None else float(np.abs(fallback).sum())
-        )
+        unresolved = None if fallback is None else float(np.abs(fallback).sum())
+        return cls(len(size), total, mass, squares, largest, unresolved)
 
     def plus(self, other: "Totals") -> "Totals":
         sums = self.total + other.total, self.mass + other.mass, self.squares + other.squares
@@ -67,8 +85,12 @@ class Diagnostics:
         form_gap: How far the nearer of `is` and `reg`, or the reported one, lies from `dr`, in standard errors.
         step_shift: How far outcomes differ between steps that were pooled, in standard deviations.
         history_shift: How far outcomes depend on the previous step when no proxies are used, likewise.
+        curve_shift: How far outcomes depart from `Linear`'s bridges, likewise.
+        belief_shift: How far the past moves the next belief beyond the present one, in so far as values are curved.
         smoothing: The bias to expect from smoothing, in standard errors of the noise alone. The interval holds it.
         extrapolation: Likewise, that from valuing states by a trend through others.
+        imbalance: Likewise, that from what the weights leave unbalanced, by a test on held-out steps.
+        curvature: Likewise, that from correcting by the hidden state's mean, where values may be curved in it.
         weights: The weight on each step; of a log in many files, on some of them.
         hidden_dimensions: How many dimensions of the hidden state `Belief` found.
         loadings: Each proxy's correlation with each of them, given the context.
@@ -92,6 +114,10 @@ class Diagnostics:
     loadings: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     explained: tuple[float, ...] = ()
     extrapolation: float | None = None
+    imbalance: float | None = None
+    curvature: float | None = None
+    belief_shift: float | None = None
+    curve_shift: float | None = None
 
     @classmethod
     def of_weights(cls, weights: Array, totals: Totals | None = None) -> "Diagnostics":
@@ -100,6 +126,15 @@ class Diagnostics:
         if not mass:
             return cls(0.0, 0.0, weights)
         return cls(total**2 / (squares or 1.0), largest * steps / mass, weights / (mass / steps))
+
+
+def count_clear(correlations: Array, threshold: float, record: Record) -> int:
+    """How many of some canonical `correlations`, strongest first, stand for a dimension of the hidden state."""
+    for count, each in enumerate(correlations):
+        name = f"canonical correlation {count + 1} of the proxies"
+        if not record.exceeds(name, each, threshold, "it is a dimension of the hidden state", "the rest are noise"):
+            return count
+    return len(correlations)
 
 
 def share(mass: Array, where: Array) -> float:
@@ -116,14 +151,16 @@ def proxy_strength(strengths: Sequence[Strength]) -> tuple[tuple[float, ...], fl
     return tuple(map(float, means)), float(np.average(noise, weights=usage)), share(usage, weak)
 
 
-def form_gap(forms: Mapping[str, Array], reported: str) -> float:
+def form_gap(forms: Mapping[str, Array], reported: str, allowance: float) -> float:
     """The doubly robust value is wrong only if both bridges are, so the nearer form counts, or the reported one."""
     robust = forms["dr"]
     floor = 1e-3 * max(float(np.abs(robust).mean()), 1e-300)  # for a constant reward, whose scores have no noise
     gaps, spread = {"dr": 0.0}, float(robust.std())
+    allowed = allowance and allowance * float((robust - forms["reg"]).std())
     for name in forms.keys() - gaps.keys():
         apart = forms[name] - robust
-        gaps[name] = abs(float(apart.mean())) / max(max(spread, float(apart.std())) / np.sqrt(len(robust)), floor)
+        noise = np.hypot(max(spread, float(apart.std())), allowed) / np.sqrt(len(robust))
+        gaps[name] = abs(float(apart.mean()) / max(float(noise), floor))
     return max(min(gaps["is"], gaps["reg"]), gaps[reported])
 
 
@@ -136,6 +173,16 @@ def smoothing(total: float, noise: float) -> float:
     return float(np.sqrt(max(total / noise - 1, 0))) if noise > 0 else 0.0
 
 
+def extrapolation(cells: Cells, *weights: Array) -> float:
+    """The bias to expect from what a fit cannot represent, in standard errors, from any of its `weights` on the steps.
+
+    True weights are never negative, so the negative part measures what the fitted ones lack. It meets what the fitted
+    values lack, which validation leaves at the level of the noise.
+    """
+    negative = max(-float(each.clip(max=0) @ sampling_weights(cells.steps)) for each in weights)
+    return _EXTRAPOLATION * float(np.sqrt(abs(negative) / cells.starts.sum()))
+
+
 def warnings(found: Diagnostics, steps: int, sparse: bool, leverage: float) -> tuple[Caveat, ...]:
     """
     Args:
@@ -146,15 +193,16 @@ def warnings(found: Diagnostics, steps: int, sparse: bool, leverage: float) -> t
     unsupported = caveats.SPARSE_TABLES if sparse else caveats.UNSUPPORTED_ACTIONS
     if found.smoothing is not None:
         unsupported = replace(unsupported, limit=_SMOOTH_TOLERANCE * unsupported.limit)
-    by_step, by_past = found.step_shift or 0.0, found.history_shift or 0.0
+    by_step, by_past, by_belief = (x or 0.0 for x in (found.step_shift, found.history_shift, found.belief_shift))
     return (
         *caveats.LOW_EFFECTIVE_SAMPLE.check(found.effective_sample_size),
         *caveats.EXTREME_WEIGHT.check(found.max_weight / steps),
         *unsupported.check(found.unsupported_share, steps=MIN_STEPS),
-        *caveats.SMOOTHING_BIAS.check(found.smoothing),
-        *caveats.EXTRAPOLATION.check(found.extrapolation),
+        *(caveat for name, rule in BIASES.items() for caveat in rule.check(getattr(found, name))),
         *(caveats.WEAK_PROXIES.check(found.weak_share) or caveats.UNRESOLVED_CONFOUNDING.check(found.unresolved_share)),
         *caveats.FORMS_DISAGREE.check(found.form_gap),
         *caveats.STEPS_DIFFER.check(leverage * by_step**2, shift=by_step),
         *caveats.HIDDEN_STATE.check(leverage * by_past**2 / _PAST_SHOWS, shift=by_past),
+        *caveats.ROUGH_BELIEF.check(leverage * by_belief**2),
+        *caveats.NONLINEAR_VALUES.check(leverage * (found.curve_shift or 0.0) * _WEIGHTS_LACK, shift=found.curve_shift),
     )

@@ -12,16 +12,18 @@ from scipy import special
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, read_only
 from proxrl_eval.caveats import Caveat
-from proxrl_eval.proxies.reductions import Reduction
+from proxrl_eval.decisions import Decision
 from proxrl_eval.results.diagnostics import Diagnostics
-from proxrl_eval.results.exposure import Exposure, Shares
+from proxrl_eval.results.exposure import Exposure, Shares, check_shares, robustness, strength
 from proxrl_eval.results.logged import Logged
-from proxrl_eval.results.sensitivity import check_shares, robustness, strength
+from proxrl_eval.roles.reductions import Reduction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BLOCK = 1 << 20  # scores at a time, so that those of a long log are not copied whole
+
+BY_PROPENSITIES = {"weights": "recorded propensities"}  # the settings of such an estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +42,9 @@ class Estimate:
         logged: The log's own returns, and how its episodes ended.
         clusters: A label for each episode, if those that share one are not independent.
         exposure: What sensitivity bounds are made of, if the estimator can give them.
+        decisions: Each choice that was made from the log, in order, with its `name`, `statistic` and `threshold`, and
+            what was `chosen`.
+        allowance: The bias to expect from smoothing and extrapolation. It is part of `stderr`, and not of the scores.
     """
 
     scores: Array
@@ -53,6 +58,8 @@ class Estimate:
     logged: Logged | None = None
     clusters: Array | None = None
     exposure: Exposure | None = None
+    decisions: tuple[Decision, ...] = ()
+    allowance: float = 0.0
 
     def __post_init__(self) -> None:
         scores = checks.numeric_array("scores", self.scores)
@@ -76,14 +83,8 @@ class Estimate:
 
     @cached_property
     def stderr(self) -> float:
-        """The standard error of `value`, with each cluster as one unit."""
-        if self.clusters is None:
-            count, starts = len(self.scores), range(0, len(self.scores), _BLOCK)
-            units: Iterable[Array] = (self.scores[start : start + _BLOCK] - self.value for start in starts)
-        else:
-            count, units = int(self.clusters.max()) + 1, [np.bincount(self.clusters, self.scores - self.value)]
-        squares = sum(np.einsum("i,i", each, each) for each in units)
-        return math.sqrt(squares * count / (count - 1)) / len(self.scores)
+        """The standard error of `value`, with each cluster as one unit, and with the `allowance` in quadrature."""
+        return math.hypot(standard_error(self.scores, self.clusters), self.allowance)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A two-sided confidence interval, `(low, high)`: normal, or with clusters Student's."""
@@ -97,16 +98,10 @@ class Estimate:
         """This policy's value minus the logging policy's, paired by episode."""
         if self.logged is None:
             raise ValueError("this estimate does not hold the logged returns; use compare(estimate, MeanReward's)")
-        return Estimate(
-            self.scores - self.logged.among(self.logged.returns),
-            self.warnings + self.logged.warnings,
-            f"Improvement over the log, by {self.estimator}",
-            self.reduction,
-            self.gamma,
-            self.horizon,
-            clusters=self.clusters,
-            exposure=self.exposure,  # no confounder biases the mean logged return
-        )
+        # No confounder biases the mean logged return, so the exposure and the allowance stay as they are.
+        scores, warnings = self.scores - self.logged.among(self.logged.returns), self.warnings + self.logged.warnings
+        name, dropped = f"Improvement over the log, by {self.estimator}", dict[str, Any](diagnostics=None, logged=None)
+        return replace(self, scores=scores, warnings=warnings, estimator=name, settings={}, **dropped)
 
     def sensitivity(self, *, outcome: float, action: float) -> "Bounds":
         """Bounds on the value, if a confounder that is still hidden has these shares at every step.
@@ -114,6 +109,9 @@ class Estimate:
         Args:
             outcome: Its share of the variance in the outcome that the fit leaves unexplained.
             action: Its share of the mean square of the weights that would allow for it.
+
+        Returns:
+            The bounds of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), summed over the steps.
         """
         return Bounds(self, outcome, action)
 
@@ -194,7 +192,24 @@ class Bounds:
         return f"Bounds(low={self.low:.4g}, high={self.high:.4g}, outcome={self.outcome:g}, action={self.action:g})"
 
 
+def standard_error(scores: Array, clusters: Array | None) -> float:
+    """Of the mean of `scores`. With `clusters`, numbered from 0, it is the sandwich of Liang and Zeger (1986)."""
+    mean = scores.mean(dtype=np.float64)
+    if clusters is None:
+        count, starts = len(scores), range(0, len(scores), _BLOCK)
+        units: Iterable[Array] = (scores[start : start + _BLOCK] - mean for start in starts)
+    else:
+        count, units = int(clusters.max()) + 1, [np.bincount(clusters, scores - mean)]
+    return math.sqrt(sum(np.einsum("i,i", each, each) for each in units) * count / (count - 1)) / len(scores)
+
+
+def is_by_propensities(estimate: Estimate) -> bool:
+    return bool(estimate.settings == BY_PROPENSITIES)
+
+
 def exposure_of(estimate: Estimate) -> Exposure:
+    if is_by_propensities(estimate):
+        raise ValueError("this estimate rests on recorded propensities, which leave no confounding to bound")
     if estimate.exposure is None:
         raise ValueError(
             f"this estimate ({estimate.estimator}) cannot give sensitivity bounds: they need each step's residuals "

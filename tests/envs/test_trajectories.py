@@ -126,7 +126,7 @@ def test_damaged_and_foreign_files_are_named(tmp_path):
             Trajectories.load(path)
     with np.load(DATA / "format_v1.npz") as archive:
         good = dict(archive)
-    newer = json.dumps(json.loads(good["header"].tobytes()) | {"version": 3}).encode()
+    newer = json.dumps(json.loads(good["header"].tobytes()) | {"version": 5}).encode()
     for content, message in (
         ({"x": np.ones(2)}, "not a ProxRL"),
         (good | {"header": np.frombuffer(newer, np.uint8)}, "newer"),

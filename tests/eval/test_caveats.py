@@ -12,6 +12,7 @@ from proxrl_eval import (
     VMM,
     Belief,
     Kernel,
+    Linear,
     MarginalProximalDR,
     MeanReward,
     MedianVMM,
@@ -24,8 +25,9 @@ from proxrl_eval import (
 )
 from proxrl_eval.benchmark import FQE
 from tests.eval.bridges.emission.test_learner import clinic
-from tests.eval.proxies.test_assumptions import FaultyWard
-from tests.eval.proxies.test_assumptions import logged as faulty
+from tests.eval.estimators import logs
+from tests.eval.roles.test_assumptions import FaultyWard
+from tests.eval.roles.test_assumptions import logged as faulty
 from tests.helpers import always, changed, changes_frames, codes, two_state_env
 from tests.interface import documented_codes, run
 
@@ -150,7 +152,7 @@ def fqe_after_one_step():
 
 MARGINAL, SEQUENTIAL, POOLED = MarginalProximalDR(), ProximalDR(), MarginalProximalDR(stationary=True)
 BOTH = (MARGINAL, SEQUENTIAL)
-BELIEF = MarginalProximalDR(bridges=Belief())
+BELIEF, LINEAR = MarginalProximalDR(bridges=Belief()), MarginalProximalDR(bridges=Linear())
 STACKED = FrameStackPolicy(changes_frames, 2)
 CRUSHED = MedianVMM(alpha_q=[1], lambda_q=[1e6], alpha_h=[1], lambda_h=[1e6, 1e7])
 
@@ -193,6 +195,15 @@ DESERVED = {
     "out_of_range": lambda: [warned(ProximalDR(solver=VMM(lambda_q=1e6, lambda_h=1e6)), high_rewards())],
     "no_estimate_in_range": lambda: [warned(ProximalDR(solver=CRUSHED), high_rewards())],
     "cut_off_episodes": lambda: [warned(e, one_episode_reaches_the_horizon(), FIRST) for e in (MARGINAL, MeanReward())],
+    "imbalance": lambda: [warned(MARGINAL, logs.finely_striped(), SECOND)],
+    "rough_belief": lambda: [warned(MARGINAL, logs.mountain_car(), logs.with_the_slope(0.5))],
+    "curved_confounding": lambda: [warned(MARGINAL, logs.signs_of_a_level(), SECOND)],
+    "nonlinear_values": lambda: [warned(LINEAR, logged("Ward", 5000), FIRST)],
+    "missing_context": lambda: [warned(e, logs.a_blank_confounder("indicate"), FIRST) for e in BOTH],
+    "missing_proxies": lambda: [
+        warned(LINEAR, logs.read(logs.blanked(logs.visits(), logs.READINGS, 0.2), missing="impute"), FIRST)
+    ],
+    "propensities_disagree": lambda: [warned(LINEAR, logs.banded(recorded=True), SECOND)],
     "inconsistent_proposals": lambda: [from_a_policy_column("action")],
 }
 
@@ -207,6 +218,8 @@ SOUND = {
     "marginal": lambda: warned(MARGINAL, logged()),
     "sequential": lambda: warned(SEQUENTIAL, logged()),
     "enough episodes for the columns": lambda: warned(BELIEF, wide(5), FIRST),
+    "linear outcomes": lambda: warned(LINEAR, logs.read(logs.visits().drop(columns="lab_2")), FIRST),
+    "drop-out that leaves enough": lambda: warned(MARGINAL, logs.cohort()[1], FIRST),
     "tables": lambda: warned(TabularMDP(), logged()),
     "300 episodes": lambda: warned(TabularMDP(), logged(n=300), FIRST),
     "pooled, with no prior step": lambda: warned(POOLED, rebuilt()),

@@ -6,7 +6,6 @@ its own: that of a log of this episode alone.
 
 import json
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,12 +13,19 @@ from typing import Any
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.clusters import coded
+from proxrl_envs.data.fields import CELL_FLAGS, EPISODE_NUMBERS
 from proxrl_envs.data.log import Labels, Log
 from proxrl_envs.formats import versions
+from proxrl_envs.formats.forms import told_apart
 
 KEY = "proxrl"  # our entry in the dataset's metadata, and in each episode's infos
 PRIOR = {"previous_observation": "observations", "previous_action": "actions", "previous_reward": "rewards"}
-_OUR_INFOS = {"state", "propensity", "private", "cluster", *PRIOR}
+# These arrays are kept in their episodes' infos, so that Minari's own filters keep them.
+BY_EPISODE = {"clusters": "cluster", "outcome_missing": "outcome_missing"}
+BY_EPISODE |= {name: each.key for name, each in EPISODE_NUMBERS.items()}
+# These have an entry for each step. A plain "propensity" is the oracle's, which estimators must not see.
+BY_STEP = {"propensities": "recorded_propensity"} | {name: name for name in CELL_FLAGS}
+_OUR_INFOS = {"state", "propensity", "private", *BY_EPISODE.values(), *PRIOR}
 _OPTIONAL = ("terminated", "final_observations", "final_private")  # Minari needs them, so they are made up if absent
 Header = dict[str, Any]
 
@@ -73,7 +79,7 @@ def notes_of(dataset: Any, episodes: list[Any]) -> Notes | None:
 
 def _parsed(header: Header) -> Notes:
     try:
-        labels = versions.labels_of(header, versions.MINARI)
+        labels = versions.labels_of(header)
     except ValueError as error:
         raise ValueError(f"this dataset was written by a newer ProxRL: {error}") from error
     n_actions, absent = header.get("n_actions", len(labels.actions)), frozenset(header.get("absent", ()))
@@ -140,21 +146,10 @@ def _merged(parts: list[Notes], episodes: list[Any]) -> Notes:
     if not all("terminated" in part.absent for part in parts):
         absent -= {"terminated"}  # the stored flags say what no flag would mean
     return Notes(
-        replace(first.labels, episodes=_told_apart(names) if named else (), clusters=clusters),
+        replace(first.labels, episodes=told_apart(names) if named else (), clusters=clusters),
         first.context if all(part.context == first.context for part in parts) else None,
         max(part.n_actions for part in parts),
         absent,
         first.action_features,
         codes,
     )
-
-
-def _told_apart(names: list[str]) -> tuple[str, ...]:
-    """Two parts may both have an episode "7", which a table would take for one. The second becomes "7 (2)"."""
-    counts, taken, unique = Counter[str](), set(names), []
-    for name in names:
-        counts[name] += 1
-        while counts[name] > 1 and f"{name} ({counts[name]})" in taken:
-            counts[name] += 1
-        unique.append(name if counts[name] == 1 else f"{name} ({counts[name]})")
-    return tuple(unique)

@@ -10,11 +10,12 @@ from gymnasium import spaces
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.fields import BLANKS
 from proxrl_envs.data.log import Labels, Log, Oracle
 from proxrl_envs.data.spaces import column_names
 from proxrl_envs.data.steps import Steps, offsets_of
 from proxrl_envs.formats.minari import recordings
-from proxrl_envs.formats.minari.notes import PRIOR, Notes, notes_of
+from proxrl_envs.formats.minari.notes import BY_EPISODE, BY_STEP, PRIOR, Notes, notes_of
 from proxrl_envs.formats.parts import as_joined, joined
 
 
@@ -47,8 +48,10 @@ def _written(episodes: list[Any], seen: list[Array], arrays: dict[str, Any], not
     arrays = arrays | _views(episodes, seen) | _prior_step(episodes) | dict.fromkeys(notes.absent)
     arrays["context"] = notes.context if arrays["context"] is None else arrays["context"]
     arrays["n_actions"] = max(arrays["n_actions"], notes.n_actions)  # a merger has the spaces of its first part
-    if clusters := _info(episodes, "cluster"):
-        arrays["clusters"] = np.array([each[0] for each in clusters]) if notes.clusters is None else notes.clusters
+    arrays |= _first_entries(episodes, BY_EPISODE)
+    arrays |= {name: _opened(values)[0] for name, key in BY_STEP.items() if (values := _info(episodes, key))}
+    if notes.clusters is not None:
+        arrays["clusters"] = notes.clusters
     oracle = None
     if all("propensity" in (episode.infos or {}) for episode in episodes):
         states, final_states = _opened(_info(episodes, "state"))
@@ -93,14 +96,22 @@ def _views(episodes: list[Any], seen: list[Array]) -> dict[str, Array]:
 
 
 def _prior_step(episodes: list[Any]) -> dict[str, Array]:
-    found = {name: _info(episodes, key) for key, name in PRIOR.items()}
-    return {f"prior_{name}": np.array([each[0] for each in values]) for name, values in found.items() if values}
+    return _first_entries(episodes, {f"prior_{name}": key for key, name in PRIOR.items()})
+
+
+def _first_entries(episodes: list[Any], keys: dict[str, str]) -> dict[str, Array]:
+    """An array for each name whose key is in the infos."""
+    found = {name: _info(episodes, key) for name, key in keys.items()}
+    return {name: np.array([each[0] for each in values]) for name, values in found.items() if values}
 
 
 def _info(episodes: list[Any], key: str) -> list[Array]:
     """Each episode's entries; empty if none has the key."""
     values = [episode.infos[key] for episode in episodes if key in (episode.infos or {})]
     if 0 < len(values) < len(episodes):
+        if key in BLANKS:  # a merged part that does not say has none
+            zeros = np.zeros_like(values[0][:1])
+            return [(each.infos or {}).get(key, zeros.repeat(len(each.rewards) + 1, 0)) for each in episodes]
         raise ValueError(
             f"only {len(values):,} of this dataset's {len(episodes):,} episodes have {key!r} in their infos; "
             "merge datasets that hold the same things"

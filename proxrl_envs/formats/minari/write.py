@@ -10,9 +10,10 @@ from gymnasium import spaces
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.fields import PER_STEP
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import offsets_of
-from proxrl_envs.formats.minari.notes import KEY, PRIOR, headers_of
+from proxrl_envs.formats.minari.notes import BY_EPISODE, BY_STEP, KEY, PRIOR, headers_of
 
 _JPEG_SIDE = 32
 
@@ -39,8 +40,9 @@ def to_minari(log: Log, dataset_id: str) -> Any:
         }
     if steps.private is not None:
         infos["private"] = closed(steps.private, steps.final_private)
-    if steps.clusters is not None:  # with its episode, so that Minari's own filters keep it
-        infos["cluster"] = closed(steps.clusters[steps.episode], None)
+    for name, key in (BY_EPISODE | BY_STEP).items():
+        if (values := getattr(steps, name)) is not None:
+            infos[key] = closed(values if name in PER_STEP else values[steps.episode], None)
     for key, name in PRIOR.items():
         if (prior := getattr(steps, f"prior_{name}")) is not None:
             whole = np.insert(getattr(steps, name), steps.first, prior, axis=0)

@@ -15,7 +15,7 @@ from proxrl_envs.formats.tables.choices import Disagreement, literal, total, uni
 from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout
 from proxrl_envs.formats.tables.names import find, folded, matching, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
-from proxrl_envs.formats.tables.refusals import Blank, Problem
+from proxrl_envs.formats.tables.refusals import Blank, TableProblem
 from proxrl_envs.formats.tables.sheet import Sheet
 
 _FEW_DOSES = 100  # more actions than this, most of them logged once, are measurements
@@ -106,12 +106,12 @@ def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, dec
     return values.Coded(codes, names)
 
 
-def _continuous(sheet: Sheet, name: str, cause: str, otherwise: str = "") -> Problem:
+def _continuous(sheet: Sheet, name: str, cause: str, otherwise: str = "") -> TableProblem:
     amounts, other = values.try_numbers(sheet, name)
     if other.any() or not np.isfinite(amounts[~np.isnan(amounts)]).all():
-        return Problem(f"column {name!r} has {cause}", f"Group them into fewer{otherwise}")
+        return TableProblem(f"column {name!r} has {cause}", f"Group them into fewer{otherwise}")
     advice = f"Put continuous actions into bins, such as the quartiles{otherwise}"
-    return Problem(f"column {name!r} has {cause}", advice, action_bins=doses.quartiles(amounts))
+    return TableProblem(f"column {name!r} has {cause}", advice, action_bins=doses.quartiles(amounts))
 
 
 def _binned(sheet: Sheet, name: str, edges: Sequence[float], needed: Array) -> values.Coded:

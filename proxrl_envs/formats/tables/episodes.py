@@ -13,7 +13,7 @@ from proxrl_envs.formats.tables.choices import union
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.order import ordered_rows
-from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.refusals import TableProblem
 from proxrl_envs.formats.tables.rows import end_flags
 from proxrl_envs.formats.tables.sheet import Sheet
 
@@ -63,7 +63,7 @@ def _by_step(sheet: Sheet, name: str, codes: Array, names: list[str], layout: La
         return ordered_rows(sheet, name, codes, names, layout)
     except ValueError as error:
         if "irregular_steps" in str(error):
-            raise Problem(str(error), irregular_steps=True) from error
+            raise TableProblem(str(error), irregular_steps=True) from error
         raise
 
 
@@ -71,6 +71,9 @@ def _without_ids(sheet: Sheet, column: dict[str, str], claimed: Collection[str])
     """Each row's episode: up to the next end flag, or else the row alone."""
     flags = [column[role] for role in ("terminated", "truncated") if role in column]
     ends = np.any([end_flags(sheet, name, column) for name in flags], axis=0) if flags else np.zeros(1, bool)
+    if flags and column.keys() & {"step", "terminated", "outcome"} == {"outcome"}:
+        # A flag on just the rows with no outcome marks people who dropped out, and parts no episodes.
+        ends = ends & (ends == values.is_filled(sheet, column["outcome"])).any()
     seen = sheet.choices(("ends",), union, lambda: np.unique(ends).tolist())
     flagged = len(seen) > 1
     if "step" in column and True not in seen:
@@ -78,7 +81,7 @@ def _without_ids(sheet: Sheet, column: dict[str, str], claimed: Collection[str])
         guess = next((name for name in alike if name not in claimed), None)
         cause = "there is no episode column 'episode'" + f". Did you mean {guess!r}?" * bool(guess)
         advice = "Name it with the episode option (--episode on the command line), or ignore the step column"
-        raise Problem(f"{cause}{'.' * (not guess)} {advice}", **({"episode": guess} if guess else {}))
+        raise TableProblem(f"{cause}{'.' * (not guess)} {advice}", **({"episode": guess} if guess else {}))
     if flagged:
         sheet.notes.append(
             f"There is no episode column, so rows are taken in the table's order, and an episode ends where "
@@ -102,13 +105,15 @@ def _check_no_id(sheet: Sheet, column: dict[str, str], claimed: Collection[str],
         if PERSON.fullmatch(folded(name)) and name != column.get("cluster") and _repeats(sheet, name):
             if name in free and "episode" not in guesses:
                 cause = f"there is no episode column, yet rows share values of {name!r}"
-                raise Problem(cause, advice, **guesses, episode=name)
+                raise TableProblem(cause, advice, **guesses, episode=name)
             if not flagged:
                 sheet.notes.append(f"Rows share values of {name!r}, yet count as independent episodes.")
     if "episode" in guesses:
-        raise Problem(f"there is no episode column 'episode'. Did you mean {guesses['episode']!r}? {advice}", **guesses)
+        raise TableProblem(
+            f"there is no episode column 'episode'. Did you mean {guesses['episode']!r}? {advice}", **guesses
+        )
     if guesses and not flagged:
-        raise Problem(f"there is no step column 'step'. Did you mean {guesses['step']!r}? {advice}")
+        raise TableProblem(f"there is no step column 'step'. Did you mean {guesses['step']!r}? {advice}")
 
 
 def _check_file_order(sheet: Sheet, codes: Array, order: Array, claimed: Collection[str]) -> None:
@@ -124,7 +129,7 @@ def _check_file_order(sheet: Sheet, codes: Array, order: Array, claimed: Collect
                 problem = f"{place}: there is no step column, and the rows are not in this column's order"
             else:
                 continue
-            raise Problem(problem, "If it is not the step, name it as context, or ignore it", step=name)
+            raise TableProblem(problem, "If it is not the step, name it as context, or ignore it", step=name)
 
 
 def _resembles(name: str) -> str | None:

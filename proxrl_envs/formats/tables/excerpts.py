@@ -14,7 +14,7 @@ from proxrl_envs.formats.tables.leaks import Leak, find_leaks
 _STEPS, _VALUES = 100_000, 5_000_000  # pooled, at most
 
 
-class _Excerpt(NamedTuple):
+class _TableExcerpt(NamedTuple):
     """`found` is what the whole file shows, and `size` its steps. The rest is of random episodes."""
 
     found: dict[str, Leak]
@@ -30,7 +30,7 @@ def agreed_leaks(
 ) -> dict[str, Leak]:
     """The arguments after `choices` are those of `find_leaks`."""
 
-    def excerpt() -> _Excerpt:
+    def excerpt() -> _TableExcerpt:
         lengths, wanted = np.diff(offsets), choices.quota(min(_STEPS, _VALUES / (len(columns) + 2)))
         chosen = np.zeros(len(lengths), bool)
         if choices.share is not None:
@@ -39,12 +39,12 @@ def agreed_leaks(
         at = np.flatnonzero(np.repeat(chosen, lengths))
         cells = {name: column[rows[at]] for name, column in columns.items()}
         found = find_leaks(columns, rows, offsets, actions, rewards)
-        return _Excerpt(found, len(rows), cells, lengths[chosen], actions[at], rewards[at])
+        return _TableExcerpt(found, len(rows), cells, lengths[chosen], actions[at], rewards[at])
 
     return choices(("leaks",), _pooled, excerpt)
 
 
-def _pooled(each: Sequence[_Excerpt]) -> dict[str, Leak]:
+def _pooled(each: Sequence[_TableExcerpt]) -> dict[str, Leak]:
     if len(each) == 1:
         return each[0].found
     names = [name for name in each[0].columns if all(name in one.columns for one in each)]

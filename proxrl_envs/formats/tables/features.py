@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.fields import IMPUTED, MARKED, MARKER
 from proxrl_envs.formats.tables import values
-from proxrl_envs.formats.tables.choices import Choices, total, union
+from proxrl_envs.formats.tables.choices import total, union
 from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, MISSING, Layout
 from proxrl_envs.formats.tables.names import split_prefix
-from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.refusals import TableProblem
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 
 _LIKELY_CATEGORIES = 200  # text with more distinct values must be marked as categorical
@@ -22,18 +23,24 @@ _QUANTILES = 50_000  # of a column, from which the median of a log in many files
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|mrn|uuid)$)|[a-z]I[dD]$")
 _IGNORE = "the ignore option (--ignore on the command line)"
 _MISSING_ADVICE = (
-    "Set the missing option (--missing on the command line) to 'indicate', to fill and mark "
-    "such values, or, for context, to 'carry', to carry the last one forward first"
+    "Set the missing option (--missing on the command line) to 'impute', for the estimator to draw such values from "
+    "the rest. 'indicate' fills and marks them, and 'carry' first carries the last one forward; in a context column "
+    "both leave its confounding in, which biases the answer unless the decision-maker lacked the value too"
 )
+_IMPUTED = "filled for now. The estimator infers them from the rest of the log (impute)"
 
 
 class Feature(NamedTuple):
-    """One column of the table. `values` are numbers, or codes into `levels`; they follow the sheet's rows."""
+    """One column of the table. `values` are numbers, or codes into `levels`; they follow the sheet's rows.
+
+    `gaps` marks the cells that were blank, and `missing` is the indicator column that follows it, if it has one.
+    """
 
     column: str
     values: Array
     levels: list[str] | None = None
     missing: Array | None = None
+    gaps: Array | None = None
 
     @property
     def names(self) -> list[str]:
@@ -56,7 +63,8 @@ def _has_gaps(sheet: Sheet, feature: Feature, needed: Array) -> bool:
 
 def blanked(sheet: Sheet, feature: Feature, layout: Layout, needed: Array) -> Feature:
     """All zeros, in as many columns as it would have filled, so that the columns after it stay where they are."""
-    marked = _has_gaps(sheet, feature, needed) and (feature.levels is not None or layout.missing != "refuse")
+    marks = layout.missing != "impute" and (feature.levels is not None or layout.missing != "refuse")
+    marked = _has_gaps(sheet, feature, needed) and marks
     zeros = np.zeros(len(needed), np.float32)
     return feature._replace(values=zeros if feature.levels is None else zeros - 1, missing=zeros if marked else None)
 
@@ -69,11 +77,11 @@ def fill_gaps(sheet: Sheet, feature: Feature, layout: Layout, needed: Array, ord
     if not _has_gaps(sheet, feature, needed):
         return feature
     absent = _absent(feature, needed)
+    if layout.missing in ("refuse", "impute") and choices(("empty", name), all, lambda: absent[needed].all()):
+        raise TableProblem(f"column {name!r} is empty", f"Leave it out with {_IGNORE}", ignore=[name])
     if layout.missing == "refuse":
-        if choices(("empty", name), all, absent.all):
-            raise Problem(f"column {name!r} is empty", f"Leave it out with {_IGNORE}", ignore=[name])
         if feature.levels is None and absent.any():
-            raise Problem(sheet.complaint(name, absent, "the value is missing"), _MISSING_ADVICE, missing="indicate")
+            raise TableProblem(sheet.complaint(name, absent, "the value is missing"), _MISSING_ADVICE, missing="impute")
         choices.count(
             sheet.notes, f"Column {name!r}: {{#}} empty cells count as a category of their own.", absent.sum()
         )
@@ -84,9 +92,10 @@ def fill_gaps(sheet: Sheet, feature: Feature, layout: Layout, needed: Array, ord
         filled[order] = np.where(episode[source] == episode[order], filled[source], filled[order])
     if feature.levels is None:
         filled[np.isnan(filled)] = fill or 0
-    note = f"Column {name!r}: {{#}} missing values were filled ({layout.missing}) and marked."
-    choices.count(sheet.notes, note, absent.sum())
-    return feature._replace(values=filled, missing=absent)
+    imputes = layout.missing == "impute"
+    how = _IMPUTED if imputes else f"filled ({layout.missing}) and marked"
+    choices.count(sheet.notes, f"Column {name!r}: {{#}} missing values were {how}.", absent.sum())
+    return feature._replace(values=filled, missing=None if imputes else absent, gaps=_absent(feature, np.array(True)))
 
 
 class _Quantiles(NamedTuple):
@@ -127,7 +136,7 @@ def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode
                 few = len(factorised(sheet.frame[name])[1]) <= _FEW_CATEGORIES
                 advice = f"Mend such cells, or {'mark the column as categorical' if few else 'leave the column out'}"
                 cause = sheet.complaint(name, other, "{} is not a number")
-                raise Problem(cause, advice, **{"categorical" if few else "ignore": [name]})
+                raise TableProblem(cause, advice, **{"categorical" if few else "ignore": [name]})
             return Feature(name, values.check_numbers(sheet, name, numbers, other))
     count = values.distinct(sheet, name)
     if count > MAX_CATEGORIES:
@@ -137,7 +146,7 @@ def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode
     return Feature(name, *values.labels(sheet, name))
 
 
-class _Cells(NamedTuple):
+class _ColumnContents(NamedTuple):
     """What a column holds. Distinct `numbers` and `words` are listed only as far as they can matter."""
 
     n_numbers: int
@@ -148,7 +157,7 @@ class _Cells(NamedTuple):
     are_answers: bool  # true or false, where gaps are not to be filled
 
 
-def _cells(sheet: Sheet, name: str, layout: Layout, numbers: Array, other: Array) -> _Cells:
+def _cells(sheet: Sheet, name: str, layout: Layout, numbers: Array, other: Array) -> _ColumnContents:
     column, known, most = sheet.frame[name], ~np.isnan(numbers), 2 * MAX_CATEGORIES + 1
     if column.dtype.kind in "iuf":
         shown, are_answers = numbers[:most][known[:most]], not known.any()
@@ -162,12 +171,12 @@ def _cells(sheet: Sheet, name: str, layout: Layout, numbers: Array, other: Array
         }
     words = list(map(str, column[other].unique()[:MAX_CATEGORIES])) if other.any() else []
     distinct = np.unique(shown)[: most if other.any() else _LIKELY_CATEGORIES].tolist()
-    return _Cells(
+    return _ColumnContents(
         known.sum(), other.sum(), distinct, words, not known.all(), are_answers and layout.missing == "refuse"
     )
 
 
-def _is_numeric(each: Sequence[_Cells]) -> bool:
+def _is_numeric(each: Sequence[_ColumnContents]) -> bool:
     """Most of its cells are numbers, or most of its many distinct values are, as in a test that is often "not done"."""
     n_numbers, n_words, numbers, words, has_gaps, are_answers = zip(*each, strict=True)
     if all(are_answers) and any(has_gaps) and any(n_numbers):
@@ -195,19 +204,32 @@ def _few(sheet: Sheet, episode: Array) -> float:
     return float(np.clip(0.9 * count, 20, _LIKELY_CATEGORIES))
 
 
-def _identifier(name: str, count: int, otherwise: str) -> Problem:
+def _identifier(name: str, count: int, otherwise: str) -> TableProblem:
     cause = f"column {name!r} looks like an identifier or free text: it has {count:,} distinct values"
-    return Problem(cause, f"Leave it out with {_IGNORE}, or {otherwise}", ignore=[name])
+    return TableProblem(cause, f"Leave it out with {_IGNORE}, or {otherwise}", ignore=[name])
 
 
-def precision(features: Sequence[Feature], choices: Choices) -> type:
-    """float32, unless a column needs more."""
+def cell_flags(features: Sequence[Feature], rows: Array, matrix: Array) -> Array | None:
+    """`Steps.missing` for the `matrix` that encodes these rows."""
+    flags, start = marked_cells([name for feature in features for name in feature.names], matrix), 0
+    for feature in features:
+        if feature.gaps is not None and feature.missing is None:
+            flags = np.zeros(matrix.shape, np.int8) if flags is None else flags
+            flags[feature.gaps[rows], start : start + feature.width] = IMPUTED
+        start += feature.width
+    return flags
 
-    def is_large() -> bool:
-        numeric = (feature.values for feature in features if feature.levels is None)
-        return any(np.fmax.reduce(each) > 2**24 or np.fmin.reduce(each) < -(2**24) for each in numeric)
 
-    return np.float64 if choices(("large", features[0].column), any, is_large) else np.float32
+def marked_cells(names: Sequence[str], matrix: Array) -> Array | None:
+    """The flags that indicator columns imply. Going by names, it also finds those in a table that we wrote."""
+    flags = None
+    for place, name in enumerate(names):
+        if (stem := name.removesuffix(MISSING)) != name and np.isin(matrix[:, place], (0, 1)).all():
+            own = [i for i in range(place) if names[i] == stem or names[i].startswith(f"{stem}=")]
+            if own:
+                flags = np.zeros(matrix.shape, np.int8) if flags is None else flags
+                flags[np.ix_(matrix[:, place] == 1, own)], flags[:, place] = MARKED, MARKER
+    return flags
 
 
 def encode(features: Sequence[Feature], rows: Array, kind: type) -> Array:

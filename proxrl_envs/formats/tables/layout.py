@@ -1,12 +1,15 @@
 """What a user can say about a table, and the role that each column then has."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+import reprlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from proxrl_envs._util import checks
+from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.formats.tables.names import SEEN, find, folded, is_pattern, matching, separated, split_prefix
+from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.refusals import Problems
 
 MAX_ROWS = 50_000_000
@@ -30,7 +33,10 @@ _SHARED = {
     *((paid, end) for paid in ("reward", "outcome") for end in ("terminated", "truncated")),
 }
 ACTION_FEATURE = "action_feature"
-UNSEEN = (ACTION_FEATURE, "cluster")  # prefixes of columns that are no observation
+# The roles that have one value for each episode, and the option that names the column of each.
+EPISODE_ROLES = {"cluster": "cluster"} | {each.key: name for name, each in EPISODE_NUMBERS.items()}
+PROPENSITY = "propensity"
+UNSEEN = (ACTION_FEATURE, PROPENSITY, *EPISODE_ROLES)  # prefixes of columns that are no observation
 
 
 class _Default(str):
@@ -56,6 +62,8 @@ class Layout:
         wide: The table has a row for each episode, and numbered columns such as `dose_1, dose_2` or `A0, A1`. Other
             options name their stems.
         cluster: The column whose value is shared by episodes that are not independent.
+        weights: The column of sampling weights, each the same on all the steps of its episode.
+        propensity: The column of the recorded chance with which each row's own action was taken.
         terminated: The column that marks terminations. Default: one named `terminated`, `terminal` or `done`.
             It may be the reward or the outcome too.
         truncated: The column that marks time-outs. Default: one named `truncated` or `timeout`.
@@ -66,10 +74,14 @@ class Layout:
         keep: Columns to take as they are, though they seem to leak the future, or to repeat an outcome.
         categorical: Columns to encode one-hot, even if they hold numbers or look like identifiers.
         actions: Every action's label, when the log lacks some.
-        missing: What to do with a missing observation value: `"refuse"`; `"indicate"`, which fills in the
-            column's median and adds a column that marks it; or `"carry"`, which first carries the episode's last
-            value forward, and suits only context. Under `"refuse"`, a gap in a categorical column is a category.
-        drop_incomplete: Leave out episodes that lack an action, a reward or their outcome.
+        missing: What to do with a missing observation value: `"refuse"`; `"impute"`, which leaves the estimator to
+            draw it; `"indicate"`, which fills in the column's median and adds a column that marks it; or `"carry"`,
+            which first carries the episode's last value forward, and suits only context. The last two leave in the
+            confounding by a value that the decision-maker had. Under `"refuse"`, a categorical gap is a category.
+        missing_codes: Values that stand for a blank in an observation, a reward or an outcome, such as 9999.
+        keep_values: Values that are real, though they look like such codes.
+        drop_incomplete: Leave out episodes that lack an action, a reward or their outcome. That is biased unless
+            they are missing wholly at random.
         irregular_steps: Accept gaps between step numbers.
         encoding: Of a text file. Default: by its mark, else UTF-8, else Windows-1252.
         delimiter: Of a text file. Default: found from the header.
@@ -86,6 +98,8 @@ class Layout:
     outcome: str | None = None
     wide: bool = False
     cluster: str | None = None
+    weights: str | None = None
+    propensity: str | None = None
     terminated: str | None = None
     truncated: str | None = None
     context: Sequence[str] = ()
@@ -96,6 +110,8 @@ class Layout:
     categorical: Sequence[str] = ()
     actions: Sequence[object] = ()
     missing: str = "refuse"
+    missing_codes: Sequence[float | str] = ()
+    keep_values: Sequence[float | str] = ()
     drop_incomplete: bool = False
     irregular_steps: bool = False
     encoding: str | None = None
@@ -105,7 +121,7 @@ class Layout:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("missing", self.missing, ["refuse", "indicate", "carry"])
+        checks.one_of("missing", self.missing, ["refuse", "impute", "indicate", "carry"])
         if self.decimal is not None:
             checks.one_of("decimal", self.decimal, ".,")
         if self.delimiter is not None and len(self.delimiter) != 1:
@@ -119,10 +135,17 @@ class Layout:
                 object.__setattr__(self, name, _Default(name))
             elif given is not None and not folded(given):
                 raise ValueError(f"{name} must name a column, got {given!r}; if the table has none, leave {name} out")
+        for name in (*EPISODE_NUMBERS, PROPENSITY):
+            if (given := getattr(self, name)) is not None and not (isinstance(given, str) and folded(given)):
+                raise ValueError(f"{name} must name a column of the table, got {reprlib.repr(given)}")
         for name in (*LISTS, "actions"):
             if (given := getattr(self, name)) is not None:
                 given = (given,) if isinstance(given, str) else given
                 object.__setattr__(self, name, tuple(given if name == "actions" else map(str, given)))
+        for name in ("missing_codes", "keep_values"):
+            object.__setattr__(self, name, _values(name, getattr(self, name)))
+        if both := set(self.missing_codes) & set(self.keep_values):
+            raise ValueError(f"{both.pop()!r} cannot be in both missing_codes and keep_values")
         object.__setattr__(self, "action_bins", _edges(self.action_bins))
         if self.action_bins and self.actions:
             raise ValueError("action_bins makes every bin an action, so leave actions out")
@@ -137,6 +160,11 @@ class Layout:
         return tuple(map(str, self.action if isinstance(self.action, tuple) else [self.action]))
 
     @property
+    def episode_columns(self) -> dict[str, str]:
+        """The column that is named for each role with one value for each episode, such as the cluster."""
+        return {role: name for role, option in EPISODE_ROLES.items() if (name := getattr(self, option))}
+
+    @property
     def required(self) -> set[str]:
         return set(map(folded, (self.episode, self.step, *self.action_columns, self.outcome or self.reward)))
 
@@ -149,7 +177,11 @@ class Layout:
         return bool(split_prefix(name)[0]) or any(matching(wanted, [name]) for wanted in self.keep)
 
     def claims(self, names: Sequence[str], policies: Sequence[str], problems: Problems) -> dict[str, str]:
-        """The columns that options give a role. `policies` are columns that describe a target policy."""
+        """The columns that options give a role. `policies` are columns that describe a target policy.
+
+        Returns:
+            The role of each such column, by its name. What cannot be found is added to `problems`.
+        """
         roles: dict[str, str] = {}
         lists = {"ignored": self.ignore, "private": self.private, "proxy": self.proxies or ()}
         lists["context"] = [name for name in self.context if name != "*"]
@@ -180,7 +212,11 @@ class Layout:
                 del given[role]
         if self.outcome is not None and is_default(self.reward):
             del given["reward"]
-        single = [(role, name) for role, name in (*given.items(), ("cluster", self.cluster)) if name]
+        single = [
+            (role, name)
+            for role, name in (given | self.episode_columns | {PROPENSITY: self.propensity}).items()
+            if name
+        ]
         return [*(("action", name) for name in self.action_columns), *single]
 
     def roles(self, names: Sequence[str], policies: Sequence[str] = ()) -> dict[str, str]:
@@ -204,13 +240,23 @@ class Layout:
         plain = "context" if "*" in self.context else "observation"
         renamed = {} if self.proxies is None else {"observation": "context", "proxy": "observation"}
         given = {name: roles.get(name) or split_prefix(name, SEEN + UNSEEN)[0] or plain for name in names}
-        if len(found := [name for name in names if given[name] == "cluster"]) > 1:
-            raise ValueError(f"columns {found[0]!r} and {found[1]!r} both give the cluster; ignore one")
+        for role in (*EPISODE_ROLES, PROPENSITY):
+            if len(found := [name for name in names if given[name] == role]) > 1:
+                raise ValueError(f"columns {found[0]!r} and {found[1]!r} both give the {role}; ignore one")
         return {name: renamed.get(role, role) for name, role in given.items()}
 
 
 def _is_flag(name: str) -> bool:
     return any(folded(name) in aliases for aliases in OPTIONAL.values())
+
+
+def _values(name: str, given: object) -> tuple[float | str, ...]:
+    """Numbers, also where they are given as text, and words."""
+    if isinstance(given, Mapping):
+        raise ValueError(f"{name} must be a list of values, which holds for all columns; got {reprlib.repr(given)}")
+    listed = () if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    words = [str(each).strip() for each in listed]
+    return tuple(word if word.isalpha() or (number := to_number(word, ".")) is None else number for word in words)
 
 
 def _edges(given: Iterable[float] | None) -> tuple[float, ...]:

@@ -18,6 +18,7 @@ _DISCOUNTS = (1.0, 0.999, 0.995, 0.99, 0.98, 0.97, 0.95, 0.9, 0.8)
 _FEW_VALUES = 50  # a column with no more is compared by which rows agree, whatever its labels
 _SPARSEST_COUNTER = 10  # a counter may have gaps where rows were taken out, up to this many numbers for each row
 _AT_THE_CUT = 3  # distinct rewards on either side of a threshold, which must lie as close as they do elsewhere
+PROPENSITY_LEAK = "holds a propensity of the logged action"
 
 
 class Leak(NamedTuple):
@@ -121,7 +122,7 @@ def _propensity(name: str, column: Array, fair: Course, whole: Course) -> Leak |
         return all(test(name.casefold(), each.read(column), each.actions[each.at]) for each in (fair, whole))
 
     if holds(propensities.of_logged_action):
-        return Leak("holds a propensity of the logged action")
+        return Leak(PROPENSITY_LEAK)
     if holds(propensities.of_one_action):
         # A covariate on which the action was chosen may happen to be its probability, and must not be lost.
         return Leak("holds an action's propensity", "withhold" if propensities.is_named(name.casefold()) else "context")

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 from proxrl_envs._util import checks
-from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.refusals import TableProblem
 
 SEEN = ("observation", "context", "private")  # roles that a header may give as a prefix, as in "context:age"
 _NAMED_BY_OPTION = ("episode", "step", "action", "reward")
@@ -73,6 +73,6 @@ def find(wanted: str, names: Sequence[str], purpose: str) -> str:
         if close and (purpose != "action" or key == "action"):  # a second --action would add a column
             mend = {purpose: find(close[0], names, purpose)}
     listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-    problem = Problem(f"{cause}.{hint}".removesuffix("."), f"The columns are {listed}", **mend)
+    problem = TableProblem(f"{cause}.{hint}".removesuffix("."), f"The columns are {listed}", **mend)
     problem.is_final = purpose != "ignored"  # which only some files of a log need have
     raise problem

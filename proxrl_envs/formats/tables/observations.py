@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.formats.tables.codes import check_no_code
 from proxrl_envs.formats.tables.episodes import Episodes
 from proxrl_envs.formats.tables.features import Feature, blanked, check_not_an_id, fill_gaps, parse_feature
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.leaks import Leak
+from proxrl_envs.formats.tables.leaks import PROPENSITY_LEAK, Leak
 from proxrl_envs.formats.tables.names import SEEN, matching
 from proxrl_envs.formats.tables.refusals import Problems
 from proxrl_envs.formats.tables.sheet import Sheet
 
 WITHHELD = "withheld"  # the role of a column that leaks
 _KEEP = "name it in keep (--keep on the command line)"
+_RECORDED = " To use the recorded chance of that action, name its column as the propensity (--propensity)."
 
 
 class Views(NamedTuple):
@@ -43,7 +45,7 @@ def without_leaks(roles: dict[str, str], leaks: dict[str, Leak], layout: Layout,
             place = "" if roles[name] == "private" else " A policy finds zeros in its place."
             alerts.append(
                 f"Column {name!r} {what}, so it is kept from the estimator.{place} If it was known before the action "
-                f"and should count, {_KEEP}."
+                f"and should count, {_KEEP}.{_RECORDED * (what == PROPENSITY_LEAK)}"
             )
             roles[name] = WITHHELD
         elif remedy == "doubt":
@@ -76,6 +78,9 @@ def finished(
             view += [] if name in private else [blanked(sheet, feature, layout, needed)]
             continue
         with problems.gathered():
+            if feature.levels is None:
+                check_no_code(sheet, name, feature.values, episodes.codes, layout)
+        with problems.gathered():
             if feature.levels is None and not (sheet.choices.settled or layout.keeps(name)):
                 check_not_an_id(sheet, feature, episodes.codes)
             view.append(fill_gaps(sheet, feature, layout, needed, episodes.order, episodes.codes))
@@ -83,6 +88,6 @@ def finished(
     if layout.missing == "carry" and carried and not views.private:
         sheet.notes.append(
             f"A carried value repeats its error, so the previous step is no valid proxy for {', '.join(carried)}, and "
-            "confounding may remain. Prefer the missing option's 'indicate' for columns that are not context."
+            "confounding may remain. Prefer the missing option's 'impute' for columns that are not context."
         )
     return views

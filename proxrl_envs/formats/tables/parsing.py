@@ -14,6 +14,8 @@ import pandas as pd
 from proxrl_envs._util.arrays import Array
 
 _WIDEST = 64  # bytes; wider cells are read as strings
+# Before version 3.1 the default parser may miss a number's last digit. From then on it is exact, and has no other.
+EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def parse(source: Path | bytes, options: dict[str, Any], as_text: dict[int, int]) -> Any:

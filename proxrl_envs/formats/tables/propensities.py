@@ -12,6 +12,7 @@ _ERRORS = 4  # standard errors by which a frequency may miss
 _SLACK = 0.03  # and a further margin, for a propensity that was fitted or rounded
 _EVIDENCE = 5  # the log-likelihood by which a column must beat the actions' plain frequencies
 _FEW_VALUES = 50
+_SCREENED = 20_000  # steps
 # Without a name to go by, a covariate must not pass by luck.
 _FEWEST_PLAIN, _FEWEST_TRANSFORMED = 300, 1000  # steps; more columns could be an inverse or a logarithm
 _FEWEST_SURPRISES = 10  # steps whose action was the less likely of two
@@ -55,6 +56,18 @@ def of_one_action(name: str, cells: Array, actions: Array) -> bool:
         return False
     near = np.abs(np.bincount(actions) / len(actions) - cells.mean()) < _SLACK + _ERRORS / 2 / np.sqrt(len(actions))
     return any(_calibrated(cells, actions == action) for action in np.flatnonzero(near))
+
+
+def doubts(name: str, cells: Array, actions: Array) -> list[str]:
+    """Of a column that is given as the logged action's chance. A propensity score is easily taken for that."""
+    some = slice(None, None, 1 + len(cells) // _SCREENED)
+    if not of_one_action("p", cells[some], actions[some]) or of_logged_action("p", cells[some], actions[some]):
+        return []
+    return [
+        f"Column {name!r} looks like the chance of one and the same action in every row, and then the values are "
+        "wrong. The propensity must be that of the row's own action: with two actions, 1 minus the score where the "
+        "other was taken."
+    ]
 
 
 def _surprises_fit(chance: Array) -> bool:

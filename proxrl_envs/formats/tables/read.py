@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.data.log import Labels, Log
 from proxrl_envs.data.steps import Steps, offsets_of
-from proxrl_envs.formats.tables import incomplete, observations, wide
+from proxrl_envs.formats.tables import incomplete, observations, propensities, wide
 from proxrl_envs.formats.tables.actions import Actions, read_actions
 from proxrl_envs.formats.tables.choices import Choices, union
+from proxrl_envs.formats.tables.codes import without_codes
 from proxrl_envs.formats.tables.columns import aligned
 from proxrl_envs.formats.tables.episodes import Episodes, read_episodes
 from proxrl_envs.formats.tables.excerpts import agreed_leaks
-from proxrl_envs.formats.tables.features import Feature, encode, precision
-from proxrl_envs.formats.tables.layout import ACTION_FEATURE, ORDERING, UNSEEN, Layout, is_default
-from proxrl_envs.formats.tables.names import find, matching, separated, split_prefix
+from proxrl_envs.formats.tables.features import Feature, cell_flags, encode
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, ORDERING, PROPENSITY, UNSEEN, Layout, is_default
+from proxrl_envs.formats.tables.names import SEEN, find, matching, separated, split_prefix
 from proxrl_envs.formats.tables.observations import WITHHELD, Views
-from proxrl_envs.formats.tables.refusals import Blank, NoRows, Problem, Problems
+from proxrl_envs.formats.tables.precision import precision
+from proxrl_envs.formats.tables.refusals import Blank, NoRows, Problems
 from proxrl_envs.formats.tables.rewards import Rewards, check_cells, read_rewards
 from proxrl_envs.formats.tables.rows import (
     FINAL,
@@ -27,7 +30,9 @@ from proxrl_envs.formats.tables.rows import (
     STEP,
     apart_from_listed,
     clusters,
+    episode_numbers,
     paid_by,
+    recorded_propensities,
     row_types,
     terminated,
     without_margins,
@@ -39,6 +44,10 @@ from proxrl_envs.formats.tables.table import Table
 
 _MOST_RESHAPED = 10  # ends the rereading, should two remedies undo each other
 _UNUSED = ("unused",)
+_ENDED = (
+    "{#} episodes are marked as terminated before the last step, but have no outcome. They count as drop-outs, as "
+    "though they might have gone on, so the values lean towards those of longer episodes."
+)
 
 
 def read_table(
@@ -101,6 +110,9 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
         sheet = without_repeated_headers(sheet, column["action"], paid_by(column))
     sheet, listed = apart_from_listed(sheet, column.get("row_type"))
     sheet = without_margins(sheet, column) if is_named else sheet
+    if layout.missing_codes:
+        measured = [name for name, role in roles.items() if role in (*SEEN, "reward", "outcome")]
+        sheet = without_codes(sheet, measured, layout.missing_codes)
 
     episodes, kind, is_ordered = Episodes.of_one_step(len(sheet.frame)), np.full(len(sheet.frame), STEP), False
     if all(role in column or is_default(getattr(layout, role)) for role in ("episode", "step")):
@@ -133,15 +145,30 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
             check_cells(sheet, column["reward"])
     if is_ordered:
         with problems.gathered():
-            arrays["terminated"] = _endings(sheet, column, rewards, rows, offsets)
+            arrays["terminated"] = _endings(sheet, column, rewards, rows, offsets, alerts)
+    if is_ordered and PROPENSITY in column:
+        with problems.gathered():
+            arrays["propensities"] = chances = recorded_propensities(sheet, column[PROPENSITY], rows)
+            if actions and not sheet.choices.settled:
+                alerts += propensities.doubts(column[PROPENSITY], chances, actions.codes[rows])
     if is_ordered and "cluster" in column:
         with problems.gathered():
             arrays["clusters"], cluster_names = clusters(sheet, column["cluster"], rows, offsets)
+    for name, number in EPISODE_NUMBERS.items():
+        if is_ordered and number.key in column:
+            with problems.gathered():
+                arrays[name] = episode_numbers(sheet, column[number.key], number.words, rows, offsets)
+                if name == "weights" and sheet.choices.share is None and not arrays[name].any():  # a shard's may be
+                    raise ValueError(f"the weights in column {column[number.key]!r} are all zero, so no episode counts")
 
     features = observations.parse_features(sheet, roles, layout, episodes.codes, problems)
     private = {name for name, role in roles.items() if role == "private"}
     if actions and rewards:
-        arrays |= {"actions": actions.codes[rows], "rewards": rewards.cells[rows]}
+        arrays |= {
+            "actions": actions.codes[rows],
+            "rewards": rewards.cells[rows],
+            "outcome_missing": rewards.unfinished,
+        }
         cells = {feature.column: feature.values for feature in features}
         leaks = agreed_leaks(sheet.choices, cells, rows, offsets, arrays["actions"], arrays["rewards"])
         roles = observations.without_leaks(roles, leaks, layout, alerts)
@@ -152,7 +179,7 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
         problems.forbid("ignore", claims)  # a column cannot be ignored while it is named for a role
         return None
 
-    arrays |= _prior_step(sheet, column, actions, rewards, prior) | _encoded(sheet.choices, views, prior, rows, final)
+    arrays |= _prior_step(sheet, column, actions, rewards, prior) | _encoded(sheet, views, prior, rows, final)
     if actions.features:
         arrays["action_features"] = np.column_stack(list(actions.features.values()))
     # A withheld column is constant. As context it says nothing, and is never counted as a proxy.
@@ -207,17 +234,15 @@ def _spoken_for(names: Sequence[str], layout: Layout, claims: dict[str, str]) ->
 
 
 def _endings(
-    sheet: Sheet, column: dict[str, str], rewards: Rewards | None, rows: Array, offsets: Array
+    sheet: Sheet, column: dict[str, str], rewards: Rewards | None, rows: Array, offsets: Array, alerts: list[str]
 ) -> Array | None:
     """Whether each episode terminated, if the table says."""
     flagged = terminated(sheet, column, rows, offsets) if column.keys() & {"terminated", "truncated"} else None
     if rewards is None or rewards.unfinished is None:
         return flagged
-    if flagged is not None and "terminated" in column and (lost := flagged & rewards.unfinished).any():
-        ends = sheet.take(rows[offsets[1:] - 1])
-        raise Problem(
-            ends.complaint(column.get("outcome") or column["reward"], lost, "the episode ended, but has no outcome")
-        )
+    if flagged is not None and "terminated" in column:
+        early = np.diff(offsets) < sheet.choices(("longest",), np.max, np.diff(offsets).max)
+        sheet.choices.count(alerts, _ENDED, (flagged & early & rewards.unfinished).sum())
     return np.asarray(~rewards.unfinished & (True if flagged is None else flagged))
 
 
@@ -236,17 +261,19 @@ def _prior_step(
     return arrays
 
 
-def _encoded(choices: Choices, views: Views, prior: Array, rows: Array, final: Array) -> dict[str, Array]:
+def _encoded(sheet: Sheet, views: Views, prior: Array, rows: Array, final: Array) -> dict[str, Any]:
     public, private = views
     if not public:
         raise ValueError("no column is left as an observation")
     places = {"observations": rows, "prior_observations": prior, "final_observations": final}
-    kind = precision(public, choices)
-    arrays = {name: encode(public, at, kind) for name, at in places.items() if len(at)}
+    kind = precision(public, sheet)
+    arrays: dict[str, Any] = {name: encode(public, at, kind) for name, at in places.items() if len(at)}
+    arrays["missing"] = cell_flags(public, rows, arrays["observations"])
     if private:
-        arrays["private"] = encode(private, rows, kind := precision(private, choices))
+        arrays["private"] = encode(private, rows, kind := precision(private, sheet))
+        arrays["private_missing"] = cell_flags(private, rows, arrays["private"])
         gaps = (np.isnan(f.values[final]) if f.levels is None else f.values[final] < 0 for f in private)
-        if len(final) and not choices(("final gaps",), any, lambda: any(gap.any() for gap in gaps)):
+        if len(final) and not sheet.choices(("final gaps",), any, lambda: any(gap.any() for gap in gaps)):
             arrays["final_private"] = encode(private, final, kind)
     return arrays
 

@@ -11,7 +11,7 @@ _MOST_ALIKE = 30  # problems shown with the same advice, so that they crowd out 
 _SHAPING = {"wide", "episode", "step", "action", "reward", "outcome", "irregular_steps", "drop_incomplete"}
 
 
-class Problem(ValueError):
+class TableProblem(ValueError):
     """One thing wrong. `advice` is said once for all that share it, and `mend` holds options of `Layout`."""
 
     is_final = False  # as of a `RefusedTable`
@@ -21,11 +21,11 @@ class Problem(ValueError):
         self.cause, self.advice, self.mend = cause, advice, mend
 
 
-class Blank(Problem):
+class Blank(TableProblem):
     """A step has no action or reward, or an episode no outcome."""
 
 
-class NoRows(Problem):
+class NoRows(TableProblem):
     """Nothing is there to read, which one file among many may well be."""
 
 
@@ -47,7 +47,7 @@ class RefusedTable(ValueError):
 
 @dataclass(eq=False)
 class Problems:
-    found: list[Problem] = field(default_factory=list)
+    found: list[TableProblem] = field(default_factory=list)
 
     @contextmanager
     def gathered(self) -> Iterator[None]:
@@ -56,7 +56,7 @@ class Problems:
             yield
         except ValueError as error:
             if str(error) not in map(str, self.found):
-                self.found.append(error if isinstance(error, Problem) else Problem(str(error)))
+                self.found.append(error if isinstance(error, TableProblem) else TableProblem(str(error)))
 
     def forbid(self, option: str, columns: Collection[str]) -> None:
         """Do not offer an option for these columns."""
@@ -64,10 +64,10 @@ class Problems:
             if any(name in columns for name in problem.mend.get(option, ())):
                 problem.mend = {}
 
-    def offer(self, kind: type[Problem], advice: str, **mend: Any) -> None:
+    def offer(self, kind: type[TableProblem], advice: str, **mend: Any) -> None:
         """Give all problems of a kind this remedy, if they have none."""
         self.found = [
-            Problem(each.cause, advice, **mend) if isinstance(each, kind) and not each.mend else each
+            TableProblem(each.cause, advice, **mend) if isinstance(each, kind) and not each.mend else each
             for each in self.found
         ]
 
@@ -92,7 +92,7 @@ class Problems:
         return RefusedTable(f"{lead}, pass {options}; or add the flags: {flags}", f"{lead}, add: {flags}", whole)
 
 
-def _listed(found: Sequence[Problem]) -> str:
+def _listed(found: Sequence[TableProblem]) -> str:
     if len(found) == 1:
         return str(found[0])
     advised, lines = Counter[str](), list[str]()
@@ -108,12 +108,14 @@ def _merged(mends: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     for mend in mends:
         for name, value in mend.items():
-            merged[name] = [*merged.get(name, []), *value] if isinstance(value, list) else value
+            merged[name] = list(dict.fromkeys([*merged.get(name, []), *value])) if isinstance(value, list) else value
     return merged
 
 
 def _flag(name: str, value: Any) -> list[str]:
     flag = "--" + name.replace("_", "-")
     if isinstance(value, list):  # a comma would split a name, so a pattern stands in for it
-        value = ",".join(item.replace(",", "?") if isinstance(item, str) else f"{item:g}" for item in value)
+        value = ",".join(
+            item.replace(",", "?") if isinstance(item, str) else str(item).removesuffix(".0") for item in value
+        )
     return [flag] if value is True else [f"{flag}={value}"] if value.startswith("-") else [flag, value]

@@ -149,15 +149,38 @@ def terminated(sheet: Sheet, column: dict[str, str], rows: Array, offsets: Array
     return np.asarray(ends["terminated"] & ~np.asarray(timed_out))
 
 
+def episode_numbers(sheet: Sheet, name: str, what: str, rows: Array, offsets: Array) -> Array:
+    """Each episode's number, such as its weight, which all its steps must give. `rows` are the steps in order."""
+    steps = sheet.take(rows, name)
+    cells = values.numbers(steps, name, np.array(True), what)
+    if (cells < 0).any():
+        steps.refuse(name, cells < 0, f"{{}} is negative, which a {what} cannot be")
+    return _one_for_each_episode(steps, name, what, cells, offsets)
+
+
+def recorded_propensities(sheet: Sheet, name: str, rows: Array) -> Array:
+    """The chance of each step's action. `rows` are the steps in order."""
+    steps = sheet.take(rows, name)
+    cells = values.numbers(steps, name, np.array(True), "propensity")
+    if (outside := (cells <= 0) | (cells > 1)).any():
+        steps.refuse(name, outside, "{} is no propensity: the chance of a logged action is above 0 and at most 1")
+    return cells
+
+
+def _one_for_each_episode(steps: Sheet, name: str, what: str, cells: Array, offsets: Array) -> Array:
+    first: Array = cells[offsets[:-1]]
+    if (differs := cells != np.repeat(first, np.diff(offsets))).any():
+        steps.refuse(name, differs, f"{{}} is not the {what} of this episode's first step; an episode has only one")
+    return first
+
+
 def clusters(sheet: Sheet, name: str, rows: Array, offsets: Array) -> values.Coded:
     """Each episode's cluster, which all its steps must name. `rows` are the steps in order."""
     steps = sheet.take(rows, name)
     codes, names = values.identifiers(steps, name)
     if (codes < 0).any():
         steps.refuse(name, codes < 0, "the cluster is missing")
-    first = codes[offsets[:-1]]
-    if (differs := codes != np.repeat(first, np.diff(offsets))).any():
-        steps.refuse(name, differs, "{} is not the cluster of this episode's first step; an episode has only one")
+    first = _one_for_each_episode(steps, name, "cluster", codes, offsets)
     if not "".join(names).isdigit():
         spelling = {values.label_key(word): word for word in names[:_COMPARED]}
         if alike := next((word for word in names[:_COMPARED] if spelling[values.label_key(word)] != word), None):

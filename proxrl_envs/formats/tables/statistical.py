@@ -121,7 +121,7 @@ def _labelled(frame: Any, labels: ValueLabels, layout: Layout, policies: Sequenc
     used = {name: frame[name].dropna().unique().tolist() for name in labels}
     shown = {name: {code: labels[name][code] for code in used[name] if code in labels[name]} for name in labels}
     whole = {name for name in labels if len(set(map(as_text, shown[name].values())) - {""}) == len(used[name]) > 0}
-    coded = named(layout.episode, layout.step, layout.reward, layout.cluster)
+    coded = named(layout.episode, layout.step, layout.reward, *layout.episode_columns.values())
     ends = named(layout.terminated, layout.truncated, *OPTIONAL["terminated"], *OPTIONAL["truncated"])
     coded |= {name for name in ends & whole if set(used[name]) <= {0, 1}}
     # Proposals must be spelled as the actions are.

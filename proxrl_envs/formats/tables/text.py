@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.formats.tables import spaced
 from proxrl_envs.formats.tables.cut_off import cut_short
 from proxrl_envs.formats.tables.dialect import Dialect, find_dialect, split_rows, with_delimiter
-from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.layout import PROPENSITY, Layout
 from proxrl_envs.formats.tables.names import folded, separated, split_prefix
 from proxrl_envs.formats.tables.numbers import GROUPED, decimal_marks
-from proxrl_envs.formats.tables.parsing import check_quotes, parse, too_many_cells
+from proxrl_envs.formats.tables.parsing import EXACT, check_quotes, parse, too_many_cells
 from proxrl_envs.formats.tables.sheet import Sheet, check_size, tidy
 
 _MARKS = [
@@ -68,6 +69,13 @@ def read_text(path: Path, layout: Layout, labels: Sequence[str]) -> Sheet:
         "skipinitialspace": delimiter not in (" ", spaced.RUNS)
         and (f"{delimiter} " in sample or (b'"' in content and f'{delimiter} "'.encode() in content)),
     }
+    exact = {each.key for each in EPISODE_NUMBERS.values()} | {PROPENSITY}
+    if (
+        layout.propensity
+        or exact & layout.episode_columns.keys()
+        or any(split_prefix(name, exact)[0] for name in header)
+    ):
+        options |= EXACT  # which may be slower
     # pandas reads a file on several cores, and bytes on one.
     frame = parse(path if content is original else content, options, as_text)
     frame.index += position + 2

@@ -12,9 +12,9 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.choices import union
 from proxrl_envs.formats.tables.episodes import PERSON
-from proxrl_envs.formats.tables.layout import LISTS, Layout, is_default
-from proxrl_envs.formats.tables.names import folded, matching, separated
-from proxrl_envs.formats.tables.refusals import Problem
+from proxrl_envs.formats.tables.layout import EPISODE_ROLES, LISTS, Layout, is_default
+from proxrl_envs.formats.tables.names import folded, matching, separated, split_prefix
+from proxrl_envs.formats.tables.refusals import TableProblem
 from proxrl_envs.formats.tables.rows import without_margins
 from proxrl_envs.formats.tables.sheet import Sheet
 
@@ -34,7 +34,7 @@ def numbered(names: Sequence[str]) -> dict[str, Series]:
         if parts := _parts(name):
             each = series.setdefault(stems.setdefault(folded(parts["stem"]), parts["stem"]), {})
             if (other := each.setdefault(int(parts["number"]), name)) != name:
-                raise Problem(f"columns {other!r} and {name!r} give one variable at one step; ignore one")
+                raise TableProblem(f"columns {other!r} and {name!r} give one variable at one step; ignore one")
     return {stem: dict(sorted(each.items())) for stem, each in series.items()}
 
 
@@ -53,23 +53,27 @@ def check_not_wide(names: Sequence[str], layout: Layout) -> None:
             alike = [name for name in names if (parts := _parts(name)) and folded(parts["stem"]) == folded(wanted)]
             if len(alike) > 1:
                 cause = f"there is no action column {wanted!r}, but there are {alike[0]!r} and {alike[1]!r}"
-                raise Problem(cause, "If a row holds a whole episode, the table is wide", wide=True)
+                raise TableProblem(cause, "If a row holds a whole episode, the table is wide", wide=True)
 
 
 def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     """The sheet with a row for each step, and the layout that reads it. Rows keep their numbers."""
     names = sheet.names
     if not is_default(layout.step):
-        raise Problem("a wide table has no step column: its steps are the numbers in the action's columns")
+        raise TableProblem("a wide table has no step column: its steps are the numbers in the action's columns")
     if layout.outcome is None and matching(layout.reward, names):  # one reward for each person is an outcome
         sheet.notes.append(f"Column {matching(layout.reward, names)[0]!r} is paid once, at the last step.")
         layout = replace(layout, outcome=layout.reward, reward=Layout.reward)
-    whole = (layout.episode, layout.outcome, layout.cluster, *layout.ignore)
+    whole = (layout.episode, layout.outcome, *layout.episode_columns.values(), *layout.ignore)
     apart = {name for wanted in whole if wanted for name in matching(wanted, names)}
-    series = numbered([name for name in names if name not in apart])
+    series = numbered([name for name in names if name not in apart and not split_prefix(name, EPISODE_ROLES)[0]])
     layout = replace(layout, action=_action_stems(layout, series, names))
     series, late = _at_steps(series, layout, sheet.notes)
     actions = [series[stem] for stem in layout.action_columns]
+    if layout.propensity and len(actions[0]) > 1:
+        own = matching(layout.propensity, series)
+        if not own or series[own[0]].keys() != actions[0].keys():
+            raise TableProblem(f"the propensity {layout.propensity!r} needs a column for each action, numbered alike")
     sheet = without_margins(sheet, {"action": next(iter(actions[0].values()))})
     person, step = np.nonzero(_attended(sheet, actions))
 
@@ -105,7 +109,7 @@ def _unused(name: str, taken: set[str]) -> str:
 
 
 def _id_column(sheet: Sheet, layout: Layout, names: list[str]) -> str | None:
-    given = {name for wanted in (layout.cluster or "", *layout.ignore) for name in matching(wanted, names)}
+    given = {name for wanted in (*layout.episode_columns.values(), *layout.ignore) for name in matching(wanted, names)}
     ids = (name for name in names if name in sheet.frame and name not in given)
     alike = [name for name in ids if folded(name) == "episode" or PERSON.fullmatch(folded(name))]
     repeated = sheet.choices(("repeated ids",), union, lambda: [n for n in alike if not sheet.frame[n].is_unique])
@@ -118,18 +122,18 @@ def _action_stems(layout: Layout, series: dict[str, Series], names: list[str]) -
     for wanted in (name for each in layout.action_columns for name in separated(each, stem_of)):
         if not (found := matching(wanted, stem_of)):
             if matching(wanted, names):
-                raise Problem(
+                raise TableProblem(
                     f"the action is one column, {wanted!r}, so each person is one step",
                     "Leave the wide option out, name the outcome, and ignore other columns that follow the action",
                 )
             known = ", ".join(repr(stem) for stem in series if len(series[stem]) > 1) or "none"
-            raise Problem(
+            raise TableProblem(
                 f"there are no numbered action columns, such as {wanted + '_1'!r} and {wanted + '_2'!r}",
                 f"Name their stem with the action option (--action on the command line). The stems are: {known}",
             )
         stems.append(stem_of[found[0]])
     if len({tuple(series[stem]) for stem in stems}) > 1:
-        raise Problem(f"the action columns {', '.join(map(repr, dict.fromkeys(stems)))} are not numbered alike")
+        raise TableProblem(f"the action columns {', '.join(map(repr, dict.fromkeys(stems)))} are not numbered alike")
     return list(dict.fromkeys(stems))
 
 
@@ -145,7 +149,7 @@ def _at_steps(series: dict[str, Series], layout: Layout, notes: list[str]) -> tu
         each = {number: name for number, name in each.items() if number >= steps[0]}
         if folded(stem) in after_the_action and not each.keys() <= set(steps):
             if len(each) != len(steps):
-                raise Problem(
+                raise TableProblem(
                     f"columns {', '.join(each.values())} do not pair with the actions {', '.join(action.values())}",
                     "Ignore those that follow no action, or name one as the outcome",
                 )

@@ -11,13 +11,15 @@ import pandas as pd
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs._util.files import PathLike, atomic_write
+from proxrl_envs.data.fields import CELL_FLAGS, EPISODE_NUMBERS, IMPUTED
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import offsets_of
-from proxrl_envs.formats.tables.features import ID_NAME
-from proxrl_envs.formats.tables.layout import ACTION_FEATURE, OPTIONAL, REQUIRED, UNSEEN
+from proxrl_envs.formats.tables.features import ID_NAME, marked_cells
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, OPTIONAL, PROPENSITY, REQUIRED, UNSEEN
 from proxrl_envs.formats.tables.leaks import find_leaks
 from proxrl_envs.formats.tables.names import SEEN, folded, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
+from proxrl_envs.formats.tables.precision import prints_as_single
 from proxrl_envs.formats.tables.rows import LISTED
 from proxrl_envs.formats.tables.sheet import Sheet
 from proxrl_envs.formats.tables.text import FORMULA
@@ -31,7 +33,7 @@ _RESERVED = {"", *REQUIRED, *(alias for aliases in OPTIONAL.values() for alias i
 
 def to_frame(log: Log) -> Any:
     steps, labels = log.steps, log.labels
-    listed = _must_list_actions(log)
+    listed, blanks = _must_list_actions(log), _blanks(log)
     before, after = int(steps.prior_observations is not None), int(steps.final_observations is not None)
     sizes = steps.lengths + before + after
     episode = np.repeat(np.arange(steps.n_episodes), sizes)
@@ -42,7 +44,7 @@ def to_frame(log: Log) -> Any:
         """A row for each row of the table, NaN where the log has nothing."""
         main = as_columns(getattr(steps, name))
         table = np.full((len(step), main.shape[1]), np.nan, np.result_type(main, np.float32))
-        table[~is_prior & ~is_final] = main
+        table[~is_prior & ~is_final] = np.where(blanks[name], np.nan, main) if name in blanks else main
         for rows, extra in (
             (is_prior, getattr(steps, f"prior_{name}", None)),
             (is_final, getattr(steps, f"final_{name}", None)),
@@ -65,8 +67,13 @@ def to_frame(log: Log) -> Any:
     if steps.terminated is not None:
         last = step == steps.lengths[episode] - 1
         columns |= {"terminated": last & steps.terminated[episode], "truncated": last & ~steps.terminated[episode]}
+    if steps.propensities is not None:
+        columns[f"{PROPENSITY}:value"] = gathered("propensities")[:, 0]
     if steps.clusters is not None:
         columns[_CLUSTER] = _cluster_cells(steps.clusters, labels.clusters)[episode]
+    for name, number in EPISODE_NUMBERS.items():
+        if name in steps.arrays:
+            columns[f"{number.key}:value"] = steps.arrays[name][episode]
     features = {}
     for i, feature in enumerate(() if steps.action_features is None else steps.action_features.T):
         name = _unused(f"{ACTION_FEATURE}:", labels.action_features[i] if labels.action_features else f"a{i}", columns)
@@ -88,6 +95,21 @@ def to_frame(log: Log) -> Any:
             columns[_unused("private:", labels.private[i] if labels.private else f"z{i}", columns)] = column
     frame = pd.DataFrame(columns)
     return _with_listed(frame, labels.actions or range(steps.n_actions), features) if listed else frame
+
+
+def _blanks(log: Log) -> dict[str, Array]:
+    """The cells to leave blank, `(steps, columns)`, by the name of their array. Warns of flags that are lost."""
+    steps, blanks = log.steps, {}
+    if steps.outcome_missing is not None:
+        blanks["rewards"] = np.isin(np.arange(len(steps.rewards)), steps.last[steps.outcome_missing])[:, None]
+    for name, view in CELL_FLAGS.items():
+        if (flags := getattr(steps, name)) is not None:
+            blanks[view] = flags == IMPUTED
+            implied = marked_cells(getattr(log.labels, view), as_columns(getattr(steps, view)))
+            if ((flags != (0 if implied is None else implied)) & ~blanks[view]).any():
+                message = "A table knows a filled cell by the column 'NAME (missing)', so these will read as observed"
+                warnings.warn(message, stacklevel=4)
+    return blanks
 
 
 def _must_list_actions(log: Log) -> bool:
@@ -144,7 +166,9 @@ def save(frame: Any, path: PathLike) -> None:
                 for name in ("episode", "action", _CLUSTER)
                 if name in frame and frame[name].dtype.kind == "O"
             }
-            guarded = frame.assign(**texts).rename(columns=_guarded)
+            # With all its digits, a float32 such as 37.3 is not taken for the float64 of that name.
+            short = [name for name in frame.select_dtypes("float32") if not prints_as_single(frame[name].to_numpy())]
+            guarded = frame.astype(dict.fromkeys(short, float)).assign(**texts).rename(columns=_guarded)
             guarded.to_csv(file, sep="," if suffix == ".csv" else "\t", index=False, lineterminator="\n")
 
 
@@ -160,6 +184,10 @@ def _save_workbook(frame: Any, file: BinaryIO) -> None:
     sheet = book.create_sheet("steps")
 
     def cell(value: Any) -> Any:
+        if isinstance(value, float) and not pd.isna(value) and float(f"{value:.16g}") != value:
+            number = openpyxl.cell.WriteOnlyCell(sheet, repr(value))
+            number.data_type = "n"  # openpyxl itself writes only 16 of the 17 digits
+            return number
         if not isinstance(value, str):
             return None if pd.isna(value) else value
         if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(value):

@@ -1,105 +1,155 @@
-"""The belief's fit for the marginal estimator, from the summed moments of a log's pieces."""
+"""The belief's fit for the marginal estimator, from the summed moments of a log's batches."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
-from proxrl_eval.bridges.belief.flexible import Flexible
-from proxrl_eval.bridges.belief.model import Model
-from proxrl_eval.bridges.belief.piece import Guided, Piece
-from proxrl_eval.bridges.belief.regression import KERNEL, Inverse, Ridges, extended, others, validated
-from proxrl_eval.bridges.belief.values import FittedQ, Stage
-from proxrl_eval.bridges.learner import Sample
-from proxrl_eval.bridges.stream import Pieces
-from proxrl_eval.results.diagnostics import smoothing
-from proxrl_eval.results.scores import Scores
+from proxrl_eval.bridges.belief import ridges
+from proxrl_eval.bridges.belief.batch import BatchMap, BeliefBatch
+from proxrl_eval.bridges.belief.biases import Doubts
+from proxrl_eval.bridges.belief.model import BeliefModel, Encoded
+from proxrl_eval.bridges.belief.policy import PolicyBatch, PolicyMap
+from proxrl_eval.bridges.belief.rows import StepTerms
+from proxrl_eval.bridges.belief.values import FeatureOperator, Regressions, Solved
+from proxrl_eval.bridges.recursion import backward, forward
+from proxrl_eval.decisions import Record
+from proxrl_eval.features.belief import Influence
+from proxrl_eval.numerics.blocks import FoldRidge
+from proxrl_eval.numerics.folds import others
+from proxrl_eval.numerics.ridge import SharedRidge
+from proxrl_eval.results.batches import gathered
+from proxrl_eval.results.diagnostics import share, smoothing
+from proxrl_eval.results.scores import Scores, episode_scores
+from proxrl_eval.roles.batches import Batches
+from proxrl_eval.roles.overlap import regions, supported
+from proxrl_eval.roles.sample import Sample
+from proxrl_eval.roles.weights import sampling_weights
 
-_RUNGS, _CURVED_RUNGS = 7, 3  # tenfold ridges to try when the values diverge; the first few spare the linear terms
+_CURVES_RIDGE = 1000.0  # on the curves that join the first stage: they are many, and each adds noise
+_REGIONS = 16  # at most, among the fitted propensities
 
 
-@dataclass(frozen=True, eq=False)
-class BeliefBridges:
-    """
-    Attributes:
-        paid: Each stage's Gram matrices for the reward, by fold.
-        grams: The same for what follows; `ridges` are its ridges.
-    """
+class Forward(NamedTuple):
+    """A policy's forward pass, at the first ridge `level` that is stable. `grams` are those of what follows."""
 
-    pieces: Pieces[Piece]
-    fitted: FittedQ
-    paid: list[Array]
+    policy: PolicyMap
+    batches: Batches[PolicyBatch]
+    operator: FeatureOperator
+    visits: list[Array]
     grams: list[Array]
-    ridges: list[Ridges]
+    level: int
+    decisions: Record
+
+
+class BeliefBridges(NamedTuple):
+    """Everything that does not depend on the policy. Lists have an entry for each stage.
+
+    Attributes:
+        reward_grams: For each fold, the others' Gram matrices. `grams` and `ridges` are those of what follows.
+        supported: `(steps, actions)`, of the sample, sorted as its rows are.
+    """
+
+    encoder: BatchMap
+    batches: Batches[BeliefBatch]
+    stages: list[Regressions]
+    reward_grams: list[Array]
+    grams: list[Array]
+    ridges: list[Array]
+    supported: Array
+    doubts: Doubts
+    first_stage: FoldRidge | None
 
     @classmethod
-    def of(cls, sample: Sample, flexible: Flexible) -> "BeliefBridges":
-        pieces = sample.pieces.then(partial(Piece.of, flexible))
-        features, moments, stages, ridges = pieces.sample.model.features, pieces.total(Piece.moments), [], []
-        for paid, rewards, followed, onward in moments:
-            paying = Inverse.of(others(paid), validated(features.kinds, paid, rewards).of(features.kinds))
-            ridges.append(validated(features.kinds, followed, onward))
-            continuing = Inverse.of(others(followed), ridges[-1].of(features.kinds))
-            stages.append(Stage(paying, continuing, paying(others(rewards))))
-        inverses = [s.continuing if m.followed.any() else s.paying for s, m in zip(stages, moments, strict=True)]
-        pieces = pieces.then(lambda piece, _: piece.with_leverage(inverses))
-        fitted = FittedQ(stages, pieces.sample.stage_of, features.channels)
-        return cls(pieces, fitted, [each.paid for each in moments], [each.followed for each in moments], ridges)
+    def fit(cls, sample: Sample, model: BeliefModel, encoded: Encoded, record: Record) -> "BeliefBridges":
+        encoder, kinds = BatchMap.fit(sample, model, encoded), model.expansion.kinds
+        batches = sample.batches.map(encoder.transform, encoder.transform(sample, encoded))
+        moments, stages, chosen, inverses = batches.total(BeliefBatch.moments), [], [], []
+        for paid, outcomes, followed, value in moments:
+            reward = SharedRidge.of(others(paid), *ridges.validated(kinds, paid, outcomes[..., :1])[:, kinds])
+            chosen.append(ridges.validated(kinds, followed, value))
+            continuation = SharedRidge.of(others(followed), *chosen[-1][:, kinds])
+            stages.append(Regressions(reward, continuation, others(outcomes)))
+            inverses.append((stages[-1].continuation if followed.any() else reward).diagonal_blocks.astype(np.float32))
+        batches, rows = batches.map(partial(BeliefBatch.with_leverage, inverses=inverses)), batches.sample.rows
+        counts = one_hot(sample.cells.steps.actions[rows.blocks.order], rows.blocks.shape[2]) * rows.weights[:, None]
+        region = regions(counts, batches.sample.propensities, np.random.default_rng(sample.seed), _REGIONS)
+        paid_grams, grams = ([others(each[part]) for each in moments] for part in (0, 2))
+        doubts = Doubts.fit(batches.sample, stages, model, encoded, record)
+        first = None
+        if model.filter and (beliefs := batches.sample.beliefs):
+            added = (0, beliefs.design.features.shape[1] - len(model.filter.ridge))
+            penalty = np.pad(model.filter.ridge, added, constant_values=_CURVES_RIDGE)
+            first = FoldRidge.of(beliefs.design, sampling_weights(sample.cells.steps), penalty)
+        return cls(encoder, batches, stages, paid_grams, grams, chosen, supported(counts, region), doubts, first)
 
-    @property
-    def model(self) -> Model:
-        return self.pieces.sample.model
-
-    def scores(self, target: Target) -> Scores:
-        pieces, fitted, model = self.pieces.then(partial(Guided.of, target)), self.fitted, self.model
-        (moves, grams), guided = pieces.total(Guided.moments), pieces.sample
-        moves = moves.held_out()
-        if not guided.emphasised:
-            grams = list(map(extended, self.grams, grams))
-        if guided.choices:
-            fitted = fitted.with_products(guided.choices, guided.factors)
-        for rung in range(_RUNGS + 1):
-            if rung or guided.choices or guided.emphasised:
-                inverses = (
-                    Inverse.of(others(g), _raised(r, rung).of(guided.rows.blocks.kinds))
-                    for g, r in zip(grams, self.ridges, strict=True)
-                )
-                fitted = replace(
-                    fitted, stages=[s._replace(continuing=i) for s, i in zip(fitted.stages, inverses, strict=True)]
-                )
-            visits = fitted.forward(moves)
-            if fitted.stable(visits):
+    def forward(self, target: Target) -> Forward:
+        batches, sample = self.batches.map(partial(PolicyBatch.of, target)), self.batches.sample.sample
+        policy = PolicyMap.fit(batches.sample, self.encoder.model.expansion)
+        starts, onward, added = (batches := batches.map(policy.transform)).total(policy.moments)
+        for each in onward.items:
+            others(each, out=each)  # they may be large
+        grams = [policy.whole_grams(plain, others(more)) for plain, more in zip(self.grams, added, strict=True)]
+        stages, (kinds, _), record = self.stages, policy.extend(self.encoder.model.expansion), Record()
+        for level in range(ridges.LEVELS + 1):
+            if level or policy.size or policy.emphasis:
+                raised = [ridges.raised(each, level)[:, kinds] for each in self.ridges]
+                refits = (SharedRidge.of(each, *pair) for each, pair in zip(grams, raised, strict=True))
+                stages = [stage._replace(continuation=refit) for stage, refit in zip(stages, refits, strict=True)]
+            operator = FeatureOperator(stages, self.batches.sample.stage_of, onward)
+            visits = [each for each, _ in forward(operator, others(starts), sample.gamma, sample.horizon)]
+            choices = "the ridge is raised tenfold", "the ridge stays"
+            if not record.exceeds("growth of the weights over the horizon", operator.instability(visits), 1, *choices):
                 break
-        solution = fitted.backward(moves, visits)
-        scores = pieces.scores(lambda piece, learned: piece.scores(solution, learned))
-        return replace(
-            scores,
-            strengths=model.strengths(self.pieces.sample.sample),
-            figures={**model.figures, **scores.figures, "smoothing": self._smoothing(fitted, grams, visits)},
-            settings=model.settings,
-            warnings=model.warnings + caveats.UNSTABLE_VALUES.check(10**rung),
-        ).widened()
+        return Forward(policy, batches, operator, visits, grams, level, record)
 
-    def _smoothing(self, fitted: FittedQ, grams: list[Array], visits: list[Array]) -> float:
-        total, noise = np.zeros((2, 2))
-        for each, stage in enumerate(fitted.stages):
-            here = [visit for visit, at in zip(visits, fitted.stage_of, strict=False) if at == each]
-            used = sum(here, np.zeros_like(visits[0]))
-            for part, (inverse, gram) in enumerate(((stage.paying, self.paid[each]), (stage.continuing, grams[each]))):
-                weights = inverse(used)[..., : gram.shape[-1]]
-                if gram.any():
-                    total[part] += np.vdot(used[..., : gram.shape[-1]], weights)
-                    noise[part] += np.vdot(weights, others(gram) @ weights[..., None])
+    def evaluate(self, target: Target) -> list[Scores]:
+        found, model, sample = self.forward(target), self.encoder.model, self.batches.sample.sample
+        own, (_, channels), plans, scores = found.batches.sample, found.policy.extend(model.expansion), [], []
+        counts = sampling_weights(sample.cells.steps)
+        for outcome in range(sample.outcomes.shape[1]):
+            solved = found.operator.solved(found.visits, sample.gamma, channels, outcome)
+            terms, influence = own.rows.terms(own.policies, solved), None
+            if model.filter and own.batch.beliefs and self.first_stage:
+                gradient = terms.slopes / model.state.scaler.scale
+                influence = Influence.fit(model.filter, own.batch.beliefs, self.first_stage, gradient)
+            plans.append((solved, influence))
+            scores.append(_scores(own, solved, influence, terms))
+        wanted = np.maximum(terms.arrivals * counts, 0)[own.rows.blocks.order, None] * own.logged
+        figures = {"unsupported_share": share(wanted, ~self.supported), "smoothing": self._smoothing(found)}
+        figures |= self.doubts.biases(own, solved, terms, scores[-1])
+        warnings, decisions = caveats.UNSTABLE_VALUES.check(10**found.level), tuple(found.decisions)
+        scores = [replace(each, figures=figures, warnings=warnings, decisions=decisions).widened() for each in scores]
+        return gathered(found.batches, lambda batch: [_scores(batch, *plan) for plan in plans], scores)
+
+    def q_values(self, target: Target, sample: Sample) -> Array:
+        """`(steps, actions)`, the target's Q-values at the belief of each step of any episodes; 0 past the horizon."""
+        found, step = self.forward(target), sample.cells.steps.step
+        blocks = found.policy.transform(PolicyBatch.of(target, self.encoder.transform(sample))).rows.blocks
+        table = np.zeros((len(step), blocks.shape[2]))
+        for backup in backward(found.operator, found.visits[0], sample.gamma, sample.horizon):
+            table[step == backup.step] = blocks.features[blocks.place[step == backup.step]] @ backup.values.mean(0).T
+        return table
+
+    def _smoothing(self, found: Forward) -> float:
+        (total, noise), stages, stage_of = np.zeros((2, 2)), found.operator.stages, found.operator.stage_of
+        for number, (stage, paid, followed) in enumerate(zip(stages, self.reward_grams, found.grams, strict=True)):
+            used = sum((d for d, at in zip(found.visits, stage_of, strict=False) if at == number), 0 * found.visits[0])
+            for part, (fit, grams) in enumerate(((stage.reward, paid), (stage.continuation, followed))):
+                weights = fit(used)[..., : grams.shape[-1]]
+                total[part] += np.vdot(used[..., : grams.shape[-1]], weights) * grams.any()
+                noise[part] += np.vdot(weights, grams @ weights[..., None])
         # The reward's fit sets the curves that the later fits carry, so the worse of the two counts.
-        return max(map(smoothing, total[: 1 + (len(fitted.stage_of) > 1)], noise))
+        return max(map(smoothing, total[: 1 + (len(stage_of) > 1)], noise))
 
 
-def _raised(ridges: Ridges, rung: int) -> Ridges:
-    kind, raised = np.arange(len(ridges.own)), np.array(ridges)
-    raised[:, kind >= KERNEL] *= 10.0**rung
-    if rung > _CURVED_RUNGS:
-        raised[:, 1:] = np.maximum(raised[:, 1:], 10.0 ** (rung - 2))
-    return Ridges(*raised)
+def _scores(own: PolicyBatch, solved: Solved, influence: Influence | None, terms: StepTerms | None = None) -> Scores:
+    terms, sample, beliefs = terms or own.rows.terms(own.policies, solved), own.batch.sample, own.batch.beliefs
+    first, outcome = sample.cells.steps.first, sample.outcomes[:, solved.outcome]
+    rest = terms.rest + influence.transform(beliefs) * sample.cells.shown if influence and beliefs else terms.rest
+    forms = episode_scores(first, terms.starts, terms.weights, outcome, rest)
+    return Scores(forms, terms.weights, spreads=terms.spreads)

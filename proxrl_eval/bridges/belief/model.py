@@ -1,129 +1,152 @@
 """Everything that `Belief` learns before any value: the belief, which steps to pool, and the features."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval import caveats
-from proxrl_eval._util import linear
-from proxrl_eval._util.lessons import ONCE, Lessons
 from proxrl_eval.bridges.belief import pooling
-from proxrl_eval.bridges.belief.carry import carries_over
-from proxrl_eval.bridges.belief.columns import Columns
-from proxrl_eval.bridges.belief.features import Features
-from proxrl_eval.bridges.belief.flexible import Flexible
-from proxrl_eval.bridges.belief.hidden import STANDS_OUT, Directions, Hidden, believe, with_curves
-from proxrl_eval.bridges.belief.outcomes import Outcomes
-from proxrl_eval.bridges.belief.state import State
 from proxrl_eval.bridges.belief.summary import summary
-from proxrl_eval.bridges.learner import Sample
-from proxrl_eval.bridges.pooling import is_large
+from proxrl_eval.bridges.pooling import LARGE_SHIFT, steps_differ
 from proxrl_eval.caveats import Caveat
+from proxrl_eval.decisions import Record
+from proxrl_eval.features.belief import STANDS_OUT, BeliefFilter, Beliefs, Directions
+from proxrl_eval.features.carry import carries_over
+from proxrl_eval.features.columns import ColumnMap, StepColumns
+from proxrl_eval.features.expansion import Expansion, LoggingValue
+from proxrl_eval.features.flexible import Flexible
+from proxrl_eval.features.rules import Rules
+from proxrl_eval.features.state import StateMap
 from proxrl_eval.results.diagnostics import CLEAR, Strength
+from proxrl_eval.roles.sample import Sample
 
 _AGES = 3  # in a pooled fit the first steps, which have less past, still get forecasts of their own
 _PAST_MATTERS = 0.03  # standard deviations of an outcome that is fitted apart; a pooled one must be large
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """
+class Encoded(NamedTuple):
+    """Some episodes through a `BeliefModel`."""
+
+    columns: StepColumns
+    beliefs: Beliefs | None
+    features: Array  # (steps, features)
+
+
+class BeliefModel(NamedTuple):
+    """The fitted map from a `Sample` to its features.
+
     Attributes:
         stage_of: `(longest,)`, the stage in which each step is fitted.
-        figures: Fields of `Diagnostics`.
-        lessons: What was learned once the stages were chosen.
+        filter: `None` when there is no belief, and every column is context.
+        directions: What the proxies were found to share.
     """
 
-    columns: Columns
-    outcomes: Outcomes
+    columns: ColumnMap
     stage_of: Array
-    hidden: Hidden | None
+    filter: BeliefFilter | None
     directions: Directions
-    state: State
-    features: Features
-    figures: dict[str, Any]
+    state: StateMap
+    expansion: Expansion
+
+    @classmethod
+    def fit(
+        cls, sample: Sample, scalers: ColumnMap, columns: StepColumns, stages: Array, flexible: Flexible, record: Record
+    ) -> tuple["BeliefModel", Encoded]:
+        """With the sample through it. `columns` are the sample through the `scalers`."""
+        age_of = stages if stages.any() else np.minimum(np.arange(len(stages)), _AGES - 1)
+        directions, own, beliefs = BeliefFilter.fit(columns, age_of, flexible, record)
+        if own is None and columns.outcome_proxy.size:
+            plain = scalers.ordinary()
+            columns = (scalers := plain.with_past(plain.transform(sample)) if scalers.past else plain).transform(sample)
+        if own and scalers.imputer:
+            beliefs = own.transform(columns := scalers.transform(sample))
+        layout = StateMap.fit(columns, _mean(columns, beliefs), stages, record)
+        state = layout.transform(columns, _mean(columns, beliefs))
+        expansion = Expansion.fit(columns, layout, state, stages[columns.steps.step], record)
+        features = expansion.transform(state)
+        return cls(scalers, stages, own, directions, layout, expansion), Encoded(columns, beliefs, features)
+
+    def transform(self, sample: Sample) -> Encoded:
+        columns = self.columns.transform(sample)
+        beliefs = self.filter.transform(columns) if self.filter else None
+        state = self.state.transform(columns, _mean(columns, beliefs))
+        return Encoded(columns, beliefs, self.expansion.transform(state))
+
+
+def _mean(columns: StepColumns, beliefs: Beliefs | None) -> Array:
+    return beliefs.belief if beliefs else np.zeros((len(columns.fold), 0))
+
+
+class Chosen(NamedTuple):
+    """A model, the sample through it, and what every result is to report."""
+
+    model: BeliefModel
+    encoded: Encoded
     settings: dict[str, Any]
-    lessons: Lessons
-    warnings: tuple[Caveat, ...] = ()
+    figures: dict[str, Any]
+    warnings: tuple[Caveat, ...]
+    strengths: list[Strength]
 
-    @classmethod
-    def of(cls, sample: Sample, flexible: Flexible, learned: Lessons = ONCE) -> "Model":
-        columns, steps = Columns.of(sample, learned), sample.cells.steps
-        width = max(columns.seen.shape[1] + columns.earlier.shape[1], columns.action_proxy.shape[1])
-        episodes = learned(lambda: steps.n_episodes)
-        crowded = caveats.TOO_MANY_COLUMNS.check(episodes / width, episodes=episodes, columns=width)
-        columns = columns.ordinary() if crowded else with_curves(columns, flexible, learned)
-        columns = replace(columns, carries_over=learned(lambda: carries_over(columns)))
-        if not learned.is_first:
-            stage_of, joins, lessons = learned.recall()
-            return cls._build(sample, columns, stage_of, joins, flexible, lessons.replay())
-        model = cls._choose(sample, columns, flexible)
-        learned.keep((model.stage_of, model.settings["past_in_context"], model.lessons))
-        return replace(model, warnings=crowded)
 
-    @classmethod
-    def _choose(cls, sample: Sample, columns: Columns, flexible: Flexible) -> "Model":
-        """Pooled or apart, and with or without the past."""
-        steps = columns.steps
+def choose(sample: Sample, flexible: Flexible, record: Record) -> Chosen:
+    """Fit the model: pooled or apart, and with or without the past."""
+    steps, has_proxies, figures = sample.cells.steps, sample.cells.has_proxies, dict[str, Any]()
+    scalers, columns, warnings = _columns(sample, flexible, record)
 
-        def build(stage_of: Array, joins: bool = False) -> Model:
-            return cls._build(sample, columns, stage_of, joins, flexible, Lessons())
+    def build(stage_of: Array, past: bool = False) -> tuple[BeliefModel, Encoded]:
+        own = (longer := scalers.with_past(columns), longer.transform(sample, True)) if past else (scalers, columns)
+        return BeliefModel.fit(sample, *own, stage_of, flexible, record)
 
-        pooled, apart = np.zeros(steps.longest, int), pooling.stages(steps)
-        model = build(apart if sample.stationary is False else pooled)
-        checked: dict[str, float] = {}
-        if sample.stationary is not False:
-            checked["step_shift"] = pooling.step_shift(columns, model.features)
-            differ = is_large(checked["step_shift"])
-            if differ and sample.stationary is None and sample.horizon <= steps.longest:
-                model, checked = build(apart), {}
-        staged = bool(model.stage_of.any())
-        moved = pooling.past_shift(columns, model.features.values, model.stage_of[steps.step])
-        joins = moved > _PAST_MATTERS if staged else is_large(moved)
-        if not sample.cells.has_proxies:
-            checked["history_shift"] = max(
-                0.0 if staged else moved,
-                pooling.hidden_shift(columns, model.features.values, model.stage_of[steps.step]),
-            )
-        if joins:
-            model = build(model.stage_of, joins)
-        settings = model.settings | {"steps": "apart" if staged else "pooled", "past_in_context": joins}
-        return replace(model, figures=model.figures | checked, settings=settings)
+    pooled, apart = np.zeros(steps.longest, int), pooling.stages(steps)
+    model, encoded = build(apart if sample.stationary is False else pooled)
+    if columns.n_own and (model.filter or not columns.has_proxies) and (rules := _rules(model, encoded, record)):
+        scalers, columns = replace(scalers, rules=rules).drawn(sample)
+        model, encoded = build(model.stage_of)
+    if sample.stationary is not False:
+        figures["step_shift"] = shift = pooling.step_shift(columns, encoded.features, model.expansion.indices)
+        if sample.stationary is None and sample.horizon <= steps.longest and steps_differ(shift, record):
+            (model, encoded), figures = build(apart), {}
+    staged, stage = bool(model.stage_of.any()), model.stage_of[steps.step]
+    moved = pooling.past_shift(columns, encoded.features, stage)
+    if not has_proxies:
+        figures["history_shift"] = max(0.0 if staged else moved, pooling.hidden_shift(columns, encoded.features, stage))
+    name, limit = "shift in the reward with the past, in standard deviations", _PAST_MATTERS if staged else LARGE_SHIFT
+    if joins := record.exceeds(name, moved, limit, "the past joins the context", "the past is left out"):
+        model, encoded = build(model.stage_of, joins)
 
-    @classmethod
-    def _build(
-        cls, sample: Sample, columns: Columns, stage_of: Array, joins: bool, flexible: Flexible, learned: Lessons
-    ) -> "Model":
-        if joins:
-            columns = replace(columns, earlier=np.hstack([columns.earlier, columns.past(learned)]))
-        step, context = columns.steps.step, columns.context(learned)
-        stage = stage_of[step]
-        age = stage if stage_of.any() else np.minimum(step, _AGES - 1)
-        hidden, directions = believe(columns, context, age, flexible, learned)
-        if hidden is None and columns.outcome_proxy.size:
-            columns = columns.ordinary()
-            context = columns.context(learned)
-        alone = learned(lambda: np.bincount(stage, columns.proxied) == 0)[stage]
-        state, outcomes = State.of(columns, context, hidden, alone, learned), Outcomes.of(sample, columns)
-        features = Features.of(columns, state, outcomes, stage, sample.seed, learned)
-        if hidden:
-            # As in two-stage least squares, the first stage must span the second, or what it misses becomes a bias.
-            curves = linear.standardised(features.unread, learned).astype(np.float32)
-            first_stage = hidden.first_stage.extended([curves * taken[:, None] for taken in columns.actions.T])
-            hidden, features = replace(hidden, first_stage=first_stage), replace(features, unread=curves[:0].copy())
-        figures = learned(lambda: summary(columns, context, hidden, sample.labels) if sample.cells.has_proxies else {})
-        settings = {"bridges": "belief", "hidden_dimensions": state.sizes[0], "n_features": len(features.kinds)}
-        settings |= (
-            {"proxy_has_slopes": bool(state.sizes[1]), "error_carries_over": columns.carries_over} if hidden else {}
-        )
-        return cls(columns, outcomes, stage_of, hidden, directions, state, features, figures, settings, learned)
+    sizes, (_, correlations, noise) = model.state.sizes, model.directions
+    if sizes[0] and (bend := model.expansion.bend):  # where values are linear, the belief's errors average out
+        figures["belief_shift"] = bend**0.5 * pooling.memory_shift(columns, encoded.features, sizes[0])
+    settings = {"bridges": "belief", "hidden_dimensions": sizes[0], "n_features": len(model.expansion.kinds)}
+    settings |= {"proxy_has_slopes": bool(sizes[1]), "error_carries_over": columns.carries_over} if sizes[0] else {}
+    settings |= {"steps": "apart" if staged else "pooled", "past_in_context": joins}
+    settings |= {"blank_proxies": True} if scalers.imputer else {}
+    figures |= summary(sample, encoded.columns, model.filter, encoded.beliefs) if has_proxies else {}
+    strengths = [Strength.of(correlations, noise, (CLEAR, STANDS_OUT))] if has_proxies and not warnings else []
+    return Chosen(model, encoded, settings, figures, warnings, strengths)
 
-    def strengths(self, sample: Sample) -> list[Strength]:
-        if not sample.cells.has_proxies or self.warnings:
-            return []
-        _, correlations, noise = self.directions
-        # Weak: nothing stands out of the noise, or a direction nearly does, and had to be left out.
-        weak = self.hidden is None or ((correlations > CLEAR * noise) & (correlations <= STANDS_OUT * noise)).any()
-        return [Strength(correlations[None], np.array([noise]), np.array([weak]), np.ones(1))]
+
+def _rules(model: BeliefModel, encoded: Encoded, record: Record) -> Rules | None:
+    (columns, _, features), straight = encoded, encoded.features[:, : len(model.expansion.indices)]
+    outcomes = np.column_stack([columns.rewards, LoggingValue.fit(straight, columns).transform(straight, columns)])
+    context = columns.context[:, : columns.n_own]
+    return Rules.fit(context, features, columns.actions, outcomes, columns.weights, columns.fold, record)
+
+
+def _columns(sample: Sample, flexible: Flexible, record: Record) -> tuple[ColumnMap, StepColumns, tuple[Caveat, ...]]:
+    """The map to columns, the sample through it, and a warning if they are too many for any belief."""
+    columns, rule = (scalers := ColumnMap.fit(sample)).transform(sample), caveats.TOO_MANY_COLUMNS
+    width = max(columns.context.shape[1] + columns.outcome_proxy.shape[1], columns.action_proxy.shape[1])
+    episodes = round(sample.cells.starts.sum())
+    if record.exceeds("columns", width, episodes / rule.limit, "all are context", "the episodes are enough for them"):
+        scalers = scalers.ordinary()
+        return scalers, scalers.transform(sample), rule.check(episodes / width, episodes=episodes, columns=width)
+    if columns.has_proxies and (refined := scalers.straightened(columns, record)) is not scalers:
+        scalers, columns = refined, refined.transform(sample)
+    if columns.has_proxies and (refined := scalers.with_curves(columns, flexible)) is not scalers:
+        scalers, columns = refined, refined.transform(sample)
+    scalers, columns = scalers.drawn(sample, columns)
+    lasts = carries_over(columns, record)
+    return replace(scalers, carries_over=lasts), replace(columns, carries_over=lasts), ()

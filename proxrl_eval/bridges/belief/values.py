@@ -1,58 +1,40 @@
-"""Fitted Q on features, and its adjoint, which gives the weights. Both run on small moment matrices alone."""
+"""The recursion's operator on features, for all folds at once. It runs on small moment matrices alone.
+
+Visits and values are `(folds, actions, features)`: the target's sums of the features, and the coefficients of Q.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
-from proxrl_eval.bridges.belief.regression import Inverse, others, padded
-from proxrl_eval.bridges.recursion import NEGLIGIBLE
-from proxrl_eval.results.scores import MAX_VALUE, MAX_WEIGHT
+from proxrl_envs._util.by_step import ByStep
+from proxrl_eval.bridges.recursion import backward
+from proxrl_eval.numerics.ridge import SharedRidge
 
 _TIME_TOLERANCE = 1e-8  # the share of the weights' variation over steps that may be dropped
 # The values diverge when a step's weights rest on fewer effective steps, or its visits outnumber the episodes.
 _LEAST_EFFECTIVE, _MOST_MASS = 3.0, 1.1
 
 
-class Moves(NamedTuple):
-    """The moments that depend on the policy, by fold.
+class Regressions(NamedTuple):
+    """Of one stage, for each fold on the others."""
 
-    Attributes:
-        starts: `(folds, actions, features)`, the first step's visits.
-        onward: For each step of the horizon, `(folds, actions * features, actions * features)`: its discounted moments
-            with the next. Steps with one stage and one policy to follow share an array; the last one's is empty.
-    """
-
-    starts: Array
-    onward: list[Array]
-
-    def held_out(self) -> "Moves":
-        """For each fold, those of the others. The matrices may be large, so they are overwritten."""
-        for each in {id(each): each for each in self.onward if each.size}.values():
-            np.subtract(each.sum(0), each, out=each)
-        return Moves(others(self.starts), self.onward)
-
-
-class Stage(NamedTuple):
-    """The fits that do not depend on the policy, for each fold on the others."""
-
-    paying: Inverse
-    continuing: Inverse
-    reward: Array  # (folds, actions, features)
+    reward: SharedRidge
+    continuation: SharedRidge
+    outcomes: Array  # (folds, actions, features, outcomes), their moments
 
 
 class Run(NamedTuple):
-    """The coefficients over a stretch of steps that share their moves. Arrays begin `(folds, actions, features)`.
+    """The coefficients over a stretch of steps that share their moments. Arrays begin `(folds, actions, features)`.
 
     Attributes:
         by_step: Three arrays that end with the steps: of the weight on the reward, the fit of what follows, and the
-            next step's value.
+            next step's discounted value.
         here: Side by side: the summed weight on the reward; each pattern in time of the weight on what follows; the
             reward; and each pattern of the fit of what follows. The last two have a column for each channel.
-        later: Each pattern of the next step's value, likewise.
+        later: Each pattern of the next step's discounted value, likewise.
         sums: `(patterns,)`, of each over the steps.
     """
 
@@ -64,85 +46,66 @@ class Run(NamedTuple):
     sums: Array
 
 
-class Solution(NamedTuple):
-    """All that scoring an episode takes."""
+class Solved(NamedTuple):
+    """All that scoring one outcome of an episode takes."""
 
+    outcome: int
     runs: list[Run]
     opening: Array  # (folds, channels, features, actions), the first step's value
 
 
-@dataclass(frozen=True, eq=False)
-class FittedQ:
+class FeatureOperator(NamedTuple):
     """
     Attributes:
-        stage_of: `(horizon,)`, the stage whose fit serves each step.
-        channels: `(1 + k, features, features)`, the maps from a function's coefficients to its own, and to those of
-            its slope in each dimension of the belief.
+        stage_of: `(horizon,)`, the stage whose regressions serve each step.
+        onward: `(folds, actions * features, actions * features)`, each step's moments with the next under the policy.
+            The last step's are empty.
     """
 
-    stages: Sequence[Stage]
+    stages: Sequence[Regressions]
     stage_of: Array
-    channels: Array
+    onward: ByStep[Array]
 
-    def with_products(self, n_choices: int, factors: Array) -> "FittedQ":
-        """With features for what follows a step: some choices times `factors` of the leading features."""
-        count = n_choices * factors.shape[1]
-        channels, slopes = padded(self.channels, count, 2), np.zeros((len(self.channels), *[factors.shape[1]] * 2))
-        slopes[:, 0] = self.channels[:, 0, : len(factors)] @ factors  # a factor is linear, so its slope is a constant
-        slopes[0] = np.eye(factors.shape[1])
-        channels[:, -count:, -count:] = np.kron(np.eye(n_choices), slopes)
-        stages = [
-            Stage(s.paying.padded(count), s.continuing.padded(count), padded(s.reward, count, 1)) for s in self.stages
-        ]
-        return replace(self, channels=channels, stages=stages)
+    def weights(self, step: int, visits: Array) -> Array:
+        return self.stages[int(self.stage_of[step])].continuation(visits)
 
-    def forward(self, moves: Moves) -> list[Array]:
-        """The target's discounted visits `(folds, actions, features)`, at each step until they are negligible."""
-        visits, floor = [moves.starts], NEGLIGIBLE * np.abs(moves.starts).sum()
-        limit = MAX_WEIGHT * max(float(moves.starts[..., 0].sum()), 1)
-        for stage, onward in zip(self.stage_of, moves.onward[:-1], strict=False):
-            flow = self.stages[stage].continuing(visits[-1]).reshape(len(moves.starts), 1, -1) @ onward
-            if np.abs(flow).sum() < floor:
-                break
-            visits.append(flow.reshape(moves.starts.shape).clip(-limit, limit))
-        return visits
+    def push(self, step: int, weights: Array) -> Array:
+        return np.asarray(weights.reshape(len(weights), 1, -1) @ self.onward[step]).reshape(weights.shape)
 
-    def stable(self, visits: Sequence[Array]) -> bool:
-        """Whether no later step's weights have run away from the first's."""
-        episodes = visits[0][..., 0].sum(1)
-        squares = [
-            (each * self.stages[s].paying(each)).sum((1, 2)) for s, each in zip(self.stage_of, visits, strict=False)
-        ]
-        most = np.maximum(episodes**2 / _LEAST_EFFECTIVE, 2 * squares[0])
-        return bool(
-            (squares <= most).all() and (np.abs(np.array(visits)[..., 0].sum(2)) <= _MOST_MASS * episodes).all()
-        )
+    def backup(self, step: int, following: Array, outcome: int) -> tuple[Array, Array]:
+        """The coefficients of the outcome itself, and of what follows it."""
+        stage, matrix = self.stages[self.stage_of[step]], self.onward[step]
+        moments, sums = np.zeros(following.shape), stage.outcomes[..., outcome]
+        moments[..., : sums.shape[-1]] = sums
+        onward = matrix @ following.reshape(len(following), -1, 1) if matrix.size else 0 * following
+        return stage.reward(moments), stage.continuation(onward.reshape(following.shape))
 
-    def backward(self, moves: Moves, visits: Sequence[Array]) -> Solution:
-        values, runs = np.zeros_like(moves.starts), []
-        for _, stretch in groupby(reversed(range(len(visits))), lambda step: id(moves.onward[step])):
-            steps, history = list(stretch), []
-            stage, matrix = self.stages[self.stage_of[steps[0]]], moves.onward[steps[0]]
-            for step in steps:
-                onward = matrix @ values.reshape(len(values), -1, 1) if matrix.size else 0 * values
-                fitted = stage.continuing(onward.reshape(values.shape))
-                history.append((visits[step], fitted, values))
-                values = (stage.reward + fitted).clip(-MAX_VALUE, MAX_VALUE)
-            runs.append(self._run(steps, *np.stack(history, -1)))
-        return Solution(runs, self.channels @ values.mT[:, None])
+    def values(self, step: int, q: tuple[Array, Array]) -> Array:
+        return np.asarray(q[0] + q[1])
 
-    def _run(self, steps: list[int], visits: Array, fitted: Array, later: Array) -> Run:
-        """`visits` and both sets of coefficients are `(folds, actions, features, steps)`."""
-        stage = self.stages[number := int(self.stage_of[steps[0]])]
-        # The weights change smoothly from step to step, so a few patterns in time hold them all.
-        _, sizes, patterns = np.linalg.svd(visits.reshape(-1, len(steps)), full_matrices=False)
-        patterns = patterns[sizes**2 >= _TIME_TOLERANCE * sizes[0] ** 2].T
+    def instability(self, visits: Sequence[Array]) -> float:
+        """How far later steps' weights have run away from the first's, where 1 is as far as is safe."""
+        episodes = np.maximum(np.abs(visits[0][..., 0].sum(1)), 1e-300)
+        squares = [(d * self.stages[s].reward(d)).sum((1, 2)) for s, d in zip(self.stage_of, visits, strict=False)]
+        spread = squares / np.maximum(episodes**2 / _LEAST_EFFECTIVE, 2 * squares[0]).clip(1e-300)
+        return float(max(spread.max(), (np.abs(np.array(visits)[..., 0].sum(2)) / episodes).max() / _MOST_MASS))
+
+    def solved(self, visits: Sequence[Array], gamma: float, channels: Array, outcome: int) -> Solved:
+        """The backward pass, in the form that scores rows quickest. `channels` are as `Expansion`'s."""
+        backups, runs = backward(self, visits[0], gamma, len(visits), outcome), []
 
         def with_slopes(coefficients: Array) -> Array:
-            each = np.moveaxis(self.channels @ coefficients[:, :, None], 2, -1)
+            each = np.moveaxis(channels @ coefficients[:, :, None], 2, -1)
             return each.reshape(*each.shape[:3], -1)
 
-        paying = stage.paying.columns(visits)
-        weights = paying.sum(-1, keepdims=True), stage.continuing.columns(visits @ patterns)
-        here = np.concatenate([*weights, with_slopes(stage.reward[..., None]), with_slopes(fitted @ patterns)], -1)
-        return Run(steps, number, (paying, fitted, later), here, with_slopes(later @ patterns), patterns.sum(0))
+        for steps in self.onward.runs(len(visits)):
+            found = [next(backups) for _ in steps]
+            wanted, fitted, later = np.stack([(visits[each.step], each.q[1], each.following) for each in found], -1)
+            stage = self.stages[number := int(self.stage_of[steps[0]])]
+            # The weights change smoothly from step to step, so a few patterns in time hold them all.
+            _, sizes, patterns = np.linalg.svd(wanted.reshape(-1, len(steps)), full_matrices=False)
+            patterns, paid = patterns[sizes**2 >= _TIME_TOLERANCE * sizes[0] ** 2].T, stage.reward.solve(wanted)
+            weights = paid.sum(-1, keepdims=True), stage.continuation.solve(wanted @ patterns)
+            here = np.concatenate([*weights, with_slopes(found[0].q[0][..., None]), with_slopes(fitted @ patterns)], -1)
+            runs.append(Run(steps, number, (paid, fitted, later), here, with_slopes(later @ patterns), patterns.sum(0)))
+        return Solved(outcome, runs, channels @ found[-1].values.mT[:, None])

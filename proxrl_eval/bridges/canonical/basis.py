@@ -7,13 +7,13 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval import caveats
-from proxrl_eval._util import kernel
 from proxrl_eval.bridges.canonical.correction import RIDGE, Instruments
 from proxrl_eval.bridges.canonical.proxies import ProxyBasis
 from proxrl_eval.bridges.canonical.regression import KernelSettings, Regressor, kernel_regression, table_regression
 from proxrl_eval.caveats import Caveat
-from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.proxies.support import fills_a_table, regions
+from proxrl_eval.numerics.scalers import rank_scores
+from proxrl_eval.roles.cells import Cells
+from proxrl_eval.roles.overlap import fills_a_table, regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +35,16 @@ class Basis:
     proxies: ProxyBasis | None = None
 
     @classmethod
-    def of_tables(cls, cells: Cells, sample_size: int) -> "Basis":
+    def of_tables(cls, cells: Cells, sample_size: float) -> "Basis":
         """`sample_size` is the number of steps that one solve will see."""
         sparse = not fills_a_table(cells, sample_size)
         return cls(table_regression(cells), np.arange(cells.size), {"bridges": "tabular"}, sparse)
 
     @classmethod
     def of_kernels(cls, cells: Cells, settings: KernelSettings, rng: np.random.Generator) -> "Basis":
-        points = kernel.standardise(cells.values)
+        points = rank_scores(cells.columns)
         regression, chosen = kernel_regression(cells, points, settings, rng)
-        region = regions(cells, points / np.array(chosen["bandwidth"]), rng)
+        region = regions(cells.counts, points / np.array(chosen["bandwidth"]), rng)
         return cls(regression, region, {"bridges": "kernel", **chosen}, borrows=True)
 
     def with_proxies(self, proxies: ProxyBasis) -> "Basis":

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, table_sums
 from proxrl_eval.bridges.canonical.proxies import ProxyBasis
 from proxrl_eval.results.diagnostics import CLEAR, REAL, Strength
 
@@ -54,25 +54,19 @@ class Instruments:
     @cached_property
     def _entry(self) -> Array:
         action_side, outcome_side = self.basis.action_proxy, self.basis.outcome_proxy
-        return np.asarray(
-            (self.block * action_side.size + action_side.codes[self.proxy]) * outcome_side.size
-            + outcome_side.codes[self.cell]
-        )
+        row = self.block * action_side.size + action_side.codes[self.proxy]
+        return np.asarray(row * outcome_side.size + outcome_side.codes[self.cell])
 
     def correction(self, weights: Array, squares: Array) -> "Correction":
         """Factor the moments. `weights` may be negative; `squares` sums their squares over each row's steps."""
         cross, action_gram, outcome_gram = self._moments(weights)
         total, total_squares = (np.bincount(self.block, x, self.n_blocks) for x in (np.abs(weights), squares))
         effective = np.maximum(total**2 / np.maximum(total_squares, 1e-300), 1)
-        (action_white, action_rank), (outcome_white, outcome_rank) = (
-            _whitener(gram, total / effective) for gram in (action_gram, outcome_gram)
-        )
-        left, singular, right = np.linalg.svd(
-            _times(outcome_white, _times(action_white, cross).mT).mT, full_matrices=False
-        )
-        noise = (np.sqrt(np.maximum(action_rank - 1, 0)) + np.sqrt(np.maximum(outcome_rank - 1, 0))) / np.sqrt(
-            effective
-        )
+        action_white, action_rank = _whitener(action_gram, total / effective)
+        outcome_white, outcome_rank = _whitener(outcome_gram, total / effective)
+        whitened = _times(outcome_white, _times(action_white, cross).mT).mT
+        left, singular, right = np.linalg.svd(whitened, full_matrices=False)
+        noise = np.sqrt(np.maximum([action_rank - 1, outcome_rank - 1], 0) / effective).sum(0)
         # Each direction of Z adds about 1 / n of noise to every squared correlation. Left in, it would pull the
         # fit towards the ordinary one, as many weak instruments do.
         inflation = (np.maximum(action_rank - 1, 0) / effective)[:, None].clip(max=_MAX_INFLATION)
@@ -88,25 +82,18 @@ class Instruments:
         """Cross moments, and each side's Gram matrix under the absolute weights (its diagonal, for indicators)."""
         action_side, outcome_side = self.basis.action_proxy, self.basis.outcome_proxy
         shape = (self.n_blocks, action_side.size, outcome_side.size)
-        cross: Array
         if action_side.table is None and outcome_side.table is None:
-            cross, mass = (
-                np.bincount(self._entry, x, np.prod(shape)).reshape(shape) for x in (weights, np.abs(weights))
-            )
+            cross, mass = (table_sums(self._entry, each, shape) for each in (weights, np.abs(weights)))
             return cross, mass.sum(2), mass.sum(1)
-        cross, action_gram, outcome_gram = (
-            np.zeros((self.n_blocks, a, b)) for a, b in (shape[1:], [action_side.size] * 2, [outcome_side.size] * 2)
-        )
+        cross, (action_gram, outcome_gram) = np.zeros(shape), (np.zeros((shape[0], n, n)) for n in shape[1:])
         used = np.flatnonzero(weights)
         used = used[np.argsort(self.block[used], kind="stable")]
         for block, members in enumerate(np.split(used, np.bincount(self.block[used]).cumsum()[:-1])):
             for start in range(0, len(members), _CHUNK):
                 rows = members[start : start + _CHUNK]
                 root = np.sqrt(np.abs(weights[rows, None]))
-                action_rows, outcome_rows = (
-                    root * action_side.rows(self.proxy[rows]),
-                    root * outcome_side.rows(self.cell[rows]),
-                )
+                action_rows = root * action_side.rows(self.proxy[rows])
+                outcome_rows = root * outcome_side.rows(self.cell[rows])
                 cross[block] += action_rows.T @ (np.sign(weights[rows, None]) * outcome_rows)
                 action_gram[block] += action_rows.T @ action_rows
                 outcome_gram[block] += outcome_rows.T @ outcome_rows

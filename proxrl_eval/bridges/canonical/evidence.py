@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from proxrl_envs._util.arrays import Array
-from proxrl_eval._util.kernel import gaussian, squared_distances
+from proxrl_eval.numerics.kernels import gaussian
 
 _PULL = 3.0  # precision of the prior that pulls each log parameter towards its start
 _ITERATIONS = 10
@@ -20,16 +20,21 @@ class Scales(NamedTuple):
 def most_likely(points: Array, means: Array, counts: Array, start: Array, free: Array) -> Scales:
     """Fit a Gaussian process to `means`, of unit variance, each of which averages `counts` steps.
 
+    The likelihood and its gradient are those of Rasmussen and Williams (2006), section 5.4.1.
+
     Args:
         start: Inverse length scales to begin from.
         free: Which of them may move.
+
+    Returns:
+        The inverse length scales and the ridge at which it is greatest.
     """
     origin = np.log(np.concatenate([start**2, [1.0, 0.5]]))
     movable = np.concatenate([free, [True, True]])
 
     def objective(logs: Array) -> tuple[float, Array]:
         scaled, (signal, noise) = points * np.exp(logs[:-2] / 2), np.exp(logs[-2:])
-        covariance = signal * gaussian(squared_distances(scaled, scaled))
+        covariance = signal * gaussian(scaled, scaled)
         diagonal = noise / counts
         factor = linalg.cholesky(covariance + np.diag(diagonal + 1e-6), lower=True, check_finite=False)
         inverse = linalg.lapack.dpotri(factor, lower=True)[0]

@@ -1,27 +1,28 @@
 """Tables and kernels as learners. Whatever is left as `None` is chosen from the data."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from proxrl_envs._util import checks
-from proxrl_eval.bridges import pooling
 from proxrl_eval.bridges.canonical import proxies
 from proxrl_eval.bridges.canonical.basis import Basis
 from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
 from proxrl_eval.bridges.canonical.proxies import ProxyBasis
-from proxrl_eval.bridges.canonical.stepwise import CanonicalStep
-from proxrl_eval.bridges.learner import Sample, SequentialBridges
-from proxrl_eval.bridges.recursion import Transitions
+from proxrl_eval.bridges.canonical.solver import CanonicalStep
+from proxrl_eval.bridges.learner import Fit, SequentialBridges
 from proxrl_eval.bridges.solvers import VMM
+from proxrl_eval.bridges.transitions import Transitions
 from proxrl_eval.bridges.vmm.domain import Domain, Inputs
 from proxrl_eval.bridges.vmm.hypotheses import Expansions, Tables
 from proxrl_eval.bridges.vmm.step import by_vmm
-from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.proxies.support import fills_a_table
+from proxrl_eval.decisions import Record
+from proxrl_eval.roles.cells import Cells
+from proxrl_eval.roles.overlap import fills_a_table
+from proxrl_eval.roles.sample import Sample
 
 _VMM_RIDGE = 1e-6  # on the kernel class's norm: only enough to make its solve well posed
 
@@ -32,35 +33,35 @@ def _check_positive(settings: object, *names: str) -> None:
             checks.positive(name, getattr(settings, name))
 
 
-class _Canonical(ABC):
+class _BasisLearner(ABC):
     least_folds: ClassVar[int] = 2
     streams: ClassVar[bool] = True
 
     @abstractmethod
-    def basis(self, cells: Cells, sample_size: int, rng: np.random.Generator) -> Basis:
+    def basis(self, cells: Cells, sample_size: float, rng: np.random.Generator, record: Record) -> Basis:
         """`sample_size` is the number of steps that one solve will see."""
 
     @abstractmethod
     def by_vmm(self, sample: Sample, bridges: SequentialBridges, solver: VMM) -> SequentialBridges: ...
 
-    def marginal(self, sample: Sample) -> CanonicalBridges:
-        alone = self._fit(replace(sample, stream=None))  # the checks compare a fit with the steps that it has
-        return (self._fit(sample) if sample.stream else alone).checked(pooling.shifts(alone.recursion))
+    def marginal(self, sample: Sample) -> Fit:
+        return self.bridges(sample, record := Record()).checked(record)
 
-    def _fit(self, sample: Sample) -> CanonicalBridges:
-        rows = Transitions.of(sample)
-        size = int((rows.tally.starts if sample.stationary is False else rows.tally.sums[0, 0]).sum())
-        return CanonicalBridges.of(rows, self.basis(rows.sample.cells, size, np.random.default_rng(sample.seed)))
+    def bridges(self, sample: Sample, record: Record) -> CanonicalBridges:
+        rows, rng = Transitions.of(sample), np.random.default_rng(sample.seed)
+        size = float((rows.tally.starts if sample.stationary is False else rows.tally.sums[0, 0]).sum())
+        return CanonicalBridges.of(rows, self.basis(rows.sample.cells, size, rng, record))
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
-        basis = self.basis(sample.cells, len(sample.fold), np.random.default_rng(sample.seed))
+        size = float(sample.cells.starts.sum())
+        basis = self.basis(sample.cells, size, np.random.default_rng(sample.seed), record := Record())
         steps = [CanonicalStep(sample.cells, basis, stage) for stage in sample.stages]
-        bridges = SequentialBridges(steps, basis.region, basis.settings, basis.warnings, basis.sparse)
+        bridges = SequentialBridges(steps, basis.region, basis.settings, basis.warnings, basis.sparse, record)
         return self.by_vmm(sample, bridges, solver) if solver else bridges
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tabular(_Canonical):
+class Tabular(_BasisLearner):
     """A free value for each cell.
 
     Args:
@@ -72,7 +73,7 @@ class Tabular(_Canonical):
     def __post_init__(self) -> None:
         _check_positive(self, "proxy_ridge")
 
-    def basis(self, cells: Cells, sample_size: int, rng: np.random.Generator) -> Basis:
+    def basis(self, cells: Cells, sample_size: float, rng: np.random.Generator, record: Record) -> Basis:
         basis = Basis.of_tables(cells, sample_size)
         return basis.with_proxies(ProxyBasis.of_tables(cells, self.proxy_ridge)) if cells.has_proxies else basis
 
@@ -84,7 +85,7 @@ class Tabular(_Canonical):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kernel(_Canonical):
+class Kernel(_BasisLearner):
     """Smooth functions, through Nystrom features of a kernel on the columns' ranks.
 
     Args:
@@ -105,12 +106,12 @@ class Kernel(_Canonical):
         if self.n_features is not None:
             checks.whole_number("n_features", self.n_features, 2, 10_000)
 
-    def basis(self, cells: Cells, sample_size: int, rng: np.random.Generator) -> Basis:
+    def basis(self, cells: Cells, sample_size: float, rng: np.random.Generator, record: Record) -> Basis:
         basis = Basis.of_kernels(cells, self, rng)
         if not cells.has_proxies:
             return basis
         side = partial(proxies.smooth_side, bandwidth=self.bandwidth, rng=rng)
-        return basis.with_proxies(ProxyBasis.of(cells, side, sample_size, self.proxy_ridge, rng))
+        return basis.with_proxies(ProxyBasis.of(cells, side, sample_size, self.proxy_ridge, rng, record))
 
     def by_vmm(self, sample: Sample, bridges: SequentialBridges, solver: VMM) -> SequentialBridges:
         def domain(inputs: Inputs) -> Domain:
@@ -122,17 +123,17 @@ class Kernel(_Canonical):
 
 
 @dataclass(frozen=True)
-class TablesOrKernels(_Canonical):
+class TablesOrKernels(_BasisLearner):
     """Tables for the regression, and for each proxy, where the log fills them; else kernels."""
 
-    def basis(self, cells: Cells, sample_size: int, rng: np.random.Generator) -> Basis:
-        filled = fills_a_table(cells, sample_size)
+    def basis(self, cells: Cells, sample_size: float, rng: np.random.Generator, record: Record) -> Basis:
+        filled = fills_a_table(cells, sample_size, record)
         basis = Basis.of_tables(cells, sample_size) if filled else Basis.of_kernels(cells, Kernel(), rng)
         if not cells.has_proxies:
             return basis
-        side = partial(proxies.best_side, steps=cells.steps, sample_size=sample_size, rng=rng)
-        return basis.with_proxies(ProxyBasis.of(cells, side, sample_size, None, rng))
+        side = partial(proxies.best_side, steps=cells.steps, sample_size=sample_size, rng=rng, record=record)
+        return basis.with_proxies(ProxyBasis.of(cells, side, sample_size, None, rng, record))
 
     def by_vmm(self, sample: Sample, bridges: SequentialBridges, solver: VMM) -> SequentialBridges:
-        learner = Tabular() if fills_a_table(sample.cells, len(sample.fold)) else Kernel()
+        learner = Tabular() if bridges.settings["bridges"] == "tabular" else Kernel()
         return learner.by_vmm(sample, bridges, solver)

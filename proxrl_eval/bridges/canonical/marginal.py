@@ -1,66 +1,70 @@
 """Tables and kernels in the marginal recursion."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
+from proxrl_eval.bridges import pooling
 from proxrl_eval.bridges.canonical.basis import Basis
+from proxrl_eval.bridges.canonical.correction import Instruments
 from proxrl_eval.bridges.canonical.solver import CanonicalSolver
-from proxrl_eval.bridges.recursion import PolicyAt, Recursion, Transitions
+from proxrl_eval.bridges.learner import Fit
+from proxrl_eval.bridges.transitions import PolicyAt, TableFit, Transitions
 from proxrl_eval.caveats import Caveat
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.decisions import Record
 from proxrl_eval.results.diagnostics import share, smoothing
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.cells import Cells
 
 _MOSTLY_STARTS = 0.95  # of a context's steps, beyond which later steps hardly reach it
 
 
 @dataclass(frozen=True, eq=False)
 class CanonicalBridges:
-    recursion: Recursion[CanonicalSolver]
+    tables: TableFit[CanonicalSolver]
     basis: Basis
-    figures: dict[str, float]
-    warnings: tuple[Caveat, ...]
+    instruments: Instruments | None
 
     @classmethod
     def of(cls, rows: Transitions, basis: Basis) -> "CanonicalBridges":
         instruments = basis.instruments(rows.proxy, rows.cell, rows.action)
+        return cls(TableFit.of(rows, partial(_solve, rows, basis, instruments), basis.region), basis, instruments)
 
-        def solve(counts: Array) -> CanonicalSolver:
-            smooth = basis.regression.smoother(rows.sample.cells.table(rows.pair, counts))
-            correction = instruments.correction(counts, counts) if instruments else None
-            return CanonicalSolver(rows.pair, counts, smooth, correction)
+    def checked(self, record: Record) -> Fit:
+        """With what the checks of the fit find."""
+        rows, basis = self.tables.rows, self.basis
+        figures = pooling.shifts(rows, partial(_solve, rows, basis, self.instruments), basis.region)
+        warnings = basis.warnings + _unproxied_start(rows.sample.cells, basis)
+        return Fit(self.evaluate, basis.settings, figures, warnings, record)
 
-        return cls(Recursion.of(rows, solve, basis.region), basis, {}, ())
+    def evaluate(self, target: Target) -> list[Scores]:
+        return [scores.widened() for scores in self.under(self.tables.ask(target))]
 
-    def checked(self, figures: dict[str, float]) -> "CanonicalBridges":
-        """With what the checks of the fit found."""
-        unproxied = _unproxied_start(self.recursion.sample.cells, self.basis)
-        return replace(self, figures=figures, warnings=self.basis.warnings + unproxied)
-
-    def scores(self, target: Target) -> Scores:
-        return self.noise_alone(self.recursion.ask(target)).widened()
-
-    def noise_alone(self, policy_at: PolicyAt) -> Scores:
-        scores, used = self.recursion.scores(policy_at)
-        figures = {**scores.figures, **self.figures, "smoothing": self._smoothing(used)}
-        basis = self.basis
-        return replace(scores, figures=figures, settings=basis.settings, warnings=self.warnings, sparse=basis.sparse)
+    def under(self, policy_at: PolicyAt) -> list[Scores]:
+        """With no allowance for smoothing."""
+        found, used = self.tables.scores(policy_at)
+        figures = {**found[0].figures, "smoothing": self._smoothing(used)}
+        return [replace(scores, figures=figures, sparse=self.basis.sparse) for scores in found]
 
     def _smoothing(self, used: list[Array]) -> float | None:
         """`used` is the last fold's visits."""
         if not self.basis.borrows or self.basis.proxies:
             return None
         total = noise = 0.0
-        for parts, visits in zip(self.recursion.folds[-1].stages, used, strict=False):
-            solver = parts[0].solver
+        for (solver, *_), visits in zip(self.tables.folds[-1].solvers, used, strict=False):
             weights = solver.smooth(visits)
             total += float(np.vdot(visits, weights))
             noise += float(solver.counts @ weights.take(solver.pair) ** 2)
         return smoothing(total, noise)
+
+
+def _solve(rows: Transitions, basis: Basis, instruments: Instruments | None, counts: Array) -> CanonicalSolver:
+    smooth = basis.regression.smoother(rows.sample.cells.table(rows.pair, counts))
+    return CanonicalSolver(rows.pair, counts, smooth, instruments.correction(counts, counts) if instruments else None)
 
 
 def _unproxied_start(cells: Cells, basis: Basis) -> tuple[Caveat, ...]:

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from numpy.random import Generator
 
 from proxrl_envs._util.arrays import Array, distinct_rows, group_sums, one_hot
 from proxrl_envs.data.steps import Steps
-from proxrl_eval._util import kernel
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.decisions import Record
+from proxrl_eval.numerics import kernels, kmeans, linear
+from proxrl_eval.numerics.scalers import rank_scores
+from proxrl_eval.roles.cells import Cells
+from proxrl_eval.roles.overlap import most_levels
 
 _MAX_TABLE = 20_000_000  # entries of the moment matrices
 _FEW_LEVELS = 16  # a column with more may be a rounded measurement
-_ENOUGH = 0.75  # the share of a table's signal at which smooth features replace it
+_LOSS = 0.25  # the share of a table's signal that smooth features may lose, and still replace it
 _SMOOTH_SIZES = 6, 24  # the outcome proxy's features grow between these, with the cube root of the steps
 _RICHER = 4  # times as many for the action proxy, so that the equations outnumber the unknowns
 _STEPS_A_FEATURE, _FEW_CONTEXTS = 5, 8  # a context is solved alone if it has the former, or is one of the latter
@@ -39,12 +42,10 @@ class Side:
             values, columns = np.ones((len(index), 1)), self.codes[index, None]
         else:
             values, columns = self.rows(index), np.arange(self.size)
-        entries = (
-            values.ravel(),
-            (self.size * blocks[:, None] + columns).ravel(),
-            values.shape[1] * np.arange(len(index) + 1),
-        )
-        return sparse.csr_array(entries, shape=(len(index), n_blocks * self.size))
+        return linear.sparse_rows(values, self.size * blocks[:, None] + columns, n_blocks * self.size)
+
+
+SideOf = Callable[[Array, Array, int], Side]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,32 +63,28 @@ class ProxyBasis:
 
     @classmethod
     def of_tables(cls, cells: Cells, ridge: float | None) -> "ProxyBasis":
-        sides = map(_table_side, (cells.proxy_values, cells.values[:, ~cells.is_context]))
-        group = distinct_rows(cells.values[:, cells.is_context]).codes
+        sides = map(_table_side, (cells.proxy_values, cells.outcome_proxy))
+        group = distinct_rows(cells.context).codes
         return cls._of_sides(cells, next(sides), next(sides), group, ridge, 0.0)
 
     @classmethod
     def of(
-        cls,
-        cells: Cells,
-        side: Callable[[Array, Array, int], Side],
-        sample_size: int,
-        ridge: float | None,
-        rng: np.random.Generator,
+        cls, cells: Cells, side: SideOf, sample_size: float, ridge: float | None, rng: Generator, record: Record
     ) -> "ProxyBasis":
         """`side` takes a proxy's values, each step's row of them, and a size. One solve sees `sample_size` steps."""
         per_action = sample_size / cells.steps.n_actions
         size = int(np.clip(per_action ** (1 / 3) / 2, *_SMOOTH_SIZES))
-        outcome = side(cells.values[:, ~cells.is_context], cells.cell, size)
+        outcome = side(cells.outcome_proxy, cells.cell, size)
         action = side(cells.proxy_values, cells.proxy, _RICHER * size)
-        contexts = cells.values[:, cells.is_context]
+        contexts = cells.context
         group, first = distinct_rows(contexts)
         blur, room = 0.0, int(per_action / (_STEPS_A_FEATURE * (outcome.size + action.size)))
-        if len(first) > max(room, _FEW_CONTEXTS):
+        choices = "similar ones share a correction", "each has its own correction"
+        if record.exceeds("distinct contexts", len(first), max(room, _FEW_CONTEXTS), *choices):
             # Too thin to solve one by one. The regression still tells them apart; only its correction is shared.
-            points, counts = kernel.standardise(contexts[first]), np.bincount(group, cells.counts.sum(1))
-            cluster = kernel.clusters(points, counts, int(np.clip(room // _GROUP_SIZE, *_GROUP_COUNTS)), rng)
-            group, blur = cluster[group], kernel.within_share(points, counts, cluster)
+            points, counts = rank_scores(contexts[first]), np.bincount(group, cells.counts.sum(1))
+            merged = kmeans.groups(points, counts, int(np.clip(room // _GROUP_SIZE, *_GROUP_COUNTS)), rng)
+            group, blur = merged[group], kmeans.within_share(points, counts, merged)
         return cls._of_sides(cells, action, outcome, group, ridge, blur)
 
     @classmethod
@@ -114,14 +111,14 @@ def _table_side(values: Array) -> Side:
     return Side(codes, len(first))
 
 
-def smooth_side(values: Array, of_step: Array, size: int, bandwidth: float | None, rng: np.random.Generator) -> Side:
+def smooth_side(values: Array, of_step: Array, size: int, bandwidth: float | None, rng: Generator) -> Side:
     """`size` smooth features of the rows of `values`, or a table if that is no larger. `of_step` is each step's row."""
     codes, first = distinct_rows(values)
     if len(first) <= size:
         return Side(codes, len(first))
-    points, counts = kernel.standardise(values[first]), np.bincount(codes[of_step], minlength=len(first))
-    points /= bandwidth or kernel.spread(points, counts)
-    features, _ = kernel.eigenfeatures(points, counts, size - 1, 8 * size, rng)
+    points, counts = rank_scores(values[first]), np.bincount(codes[of_step], minlength=len(first))
+    points /= bandwidth or kernels.spread(points, counts)
+    features, _ = kernels.eigenfeatures(points, counts, size - 1, 8 * size, rng)
     # Unit scale keeps the weaker features above the rank tolerance of the whitening.
     features -= np.average(features, 0, counts)
     features /= np.maximum(features.std(0), 1e-12)
@@ -129,23 +126,23 @@ def smooth_side(values: Array, of_step: Array, size: int, bandwidth: float | Non
 
 
 def best_side(
-    values: Array, of_step: Array, size: int, steps: Steps, sample_size: int, rng: np.random.Generator
+    values: Array, of_step: Array, size: int, steps: Steps, sample_size: float, rng: Generator, record: Record
 ) -> Side:
     """A table when the log fills one and the values act as arbitrary codes; else as `smooth_side`."""
     table = _table_side(values)
-    fits = table.size <= np.clip(sample_size / steps.n_actions / _STEPS_A_VALUE, *_TABLE_SIZES)
-    if fits and all(len(np.unique(column)) <= _FEW_LEVELS for column in values.T):
+    most = np.clip(sample_size / steps.n_actions / _STEPS_A_VALUE, *_TABLE_SIZES)
+    if record.exceeds("values of a proxy", table.size, most, "it gets smooth features", "a table could hold it"):
+        return smooth_side(values, of_step, size, None, rng)
+    if most_levels(values) <= _FEW_LEVELS or (smooth := smooth_side(values, of_step, size, None, rng)).table is None:
         return table
-    smooth = smooth_side(values, of_step, size, None, rng)
-    if fits and smooth.table is not None and not _is_ordered(smooth.table, smooth.codes[of_step], steps):
-        return table
-    return smooth
+    lost, choices = _lost_signal(smooth.table, smooth.codes[of_step], steps), ("it gets a table", "it gets those")
+    return table if record.exceeds("share of its signal that smooth features lose", lost, _LOSS, *choices) else smooth
 
 
-def _is_ordered(features: Array, codes: Array, steps: Steps) -> bool:
-    """Whether smooth features tell nearly as much about the action and the reward as a table does.
+def _lost_signal(features: Array, codes: Array, steps: Steps) -> float:
+    """The share of what a table tells about the action and the reward that smooth features do not.
 
-    They do for a rounded measurement, whose table would drown the proxy in noise; not for arbitrary codes.
+    It is small for a rounded measurement, whose table would drown the proxy in noise; not for arbitrary codes.
     """
     size = len(features)
     counts = np.bincount(codes, minlength=size)
@@ -157,4 +154,4 @@ def _is_ordered(features: Array, codes: Array, steps: Steps) -> bool:
     # In these units noise adds 1 to a sum of squares for each entry.
     scores = ((sums - counts[:, None] * means) / roots)[:, variances > 0] / np.sqrt(variances[variances > 0])
     kept = np.linalg.qr(roots * features)[0].T @ scores
-    return bool((kept**2).sum() - kept.size >= _ENOUGH * ((scores**2).sum() - scores.size))
+    return float(1 - ((kept**2).sum() - kept.size) / max((scores**2).sum() - scores.size, 1))

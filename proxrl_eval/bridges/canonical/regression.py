@@ -11,12 +11,12 @@ from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import linalg
 
 from proxrl_envs._util.arrays import Array, one_hot
-from proxrl_eval._util import kernel
 from proxrl_eval.bridges.canonical import evidence
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.numerics import kernels, linear, ridge
+from proxrl_eval.numerics.scalers import z_scores
+from proxrl_eval.roles.cells import Cells
 
 Smoother = Callable[[Array], Array]  # sums by (cell, action) -> fitted values by (cell, action)
 
@@ -71,29 +71,25 @@ class Regression:
 
     def smoother(self, counts: Array) -> Smoother:
         shrink = 1 / (1 + self.nugget * counts)
-        grams = np.empty((len(self.actions), self.features.shape[1], self.features.shape[1]))
-        for action, column in enumerate((counts * shrink).T):
-            seen = np.flatnonzero(column)
-            rows = self.features[seen] * np.sqrt(column[seen, None])
-            grams[action] = rows.T @ rows
-        return partial(self._smooth, self.smooth_part(grams), shrink)
+        grams = [linear.gram(self.features[column > 0], column[column > 0]) for column in (counts * shrink).T]
+        return partial(self._smooth, self.smooth_part(np.array(grams)), shrink)
 
     def _smooth(self, smooth_part: Smoother, shrink: Array, sums: Array) -> Array:
         return np.asarray(shrink * (smooth_part(shrink * sums) + self.nugget * sums))
 
     def smooth_part(self, grams: Array) -> Smoother:
         """The fit without the cells' own effects, from each action's Gram matrix of the features."""
-        factor = linalg.cholesky(self._gram(grams), overwrite_a=True, check_finite=False)
-        return partial(self._solve, np.asfortranarray(factor))  # or BLAS would copy it at every solve
+        prior = np.where(np.arange(len(self._pairs[0])) == 0, _FLAT, self.ridge)
+        return partial(self._solve, ridge.solver(self._gram(grams), prior))
 
-    def _solve(self, factor: Array, sums: Array) -> Array:
+    def _solve(self, solver: Callable[[Array], Array], sums: Array) -> Array:
         moments = ((sums.T @ self.features).T @ self.actions)[self._pairs]
         coefficients = np.zeros((self.features.shape[1], self.actions.shape[1]))
-        coefficients[self._pairs] = linalg.blas.dtrsv(factor, linalg.blas.dtrsv(factor, moments, trans=1))
+        coefficients[self._pairs] = solver(moments)
         return np.asarray(self.features @ (coefficients @ self.actions.T))
 
     def _gram(self, grams: Array) -> Array:
-        """The penalised Gram matrix, of which only the upper triangle is complete."""
+        """The coefficients' Gram matrix, of which only the upper triangle is complete."""
         left, right = self._pairs
         gram, top = np.zeros((len(left), len(left))), 0
         for j, span in enumerate(self.spans):
@@ -101,8 +97,6 @@ class Regression:
             size = span.stop - span.start
             gram[top : top + size, top:] = np.einsum("aik,ak->ik", grams[:, span].take(left[top:], axis=2), mix)
             top += size
-        prior = np.where(np.arange(len(left)) == 0, _FLAT, self.ridge)
-        np.fill_diagonal(gram, gram.diagonal() * (1 + 1e-12) + prior)
         return gram
 
 
@@ -121,43 +115,30 @@ def kernel_regression(
     visits = counts.sum(1)
     effects = _action_effects(cells, points, rng)
     width = points.shape[1]
-    start = np.concatenate(
-        [
-            np.full(width, 1 / (settings.bandwidth or kernel.spread(points, visits))),
-            np.full(effects.shape[1], 1 / kernel.spread(effects, np.ones(len(effects)))),
-        ]
-    )
-    sample = kernel.subsample(np.sqrt(counts.ravel()), _EVIDENCE_CELLS, rng)
+    lengths = settings.bandwidth or kernels.spread(points, visits), kernels.spread(effects, np.ones(len(effects)))
+    start = 1 / np.repeat(lengths, [width, effects.shape[1]])
+    sample = kernels.subsample(np.sqrt(counts.ravel()), _EVIDENCE_CELLS, rng)
     cell, action = np.divmod(sample, cells.steps.n_actions)
-    means = cells.table(cells.pair, _outcome(cells))[cell, action] / counts[cell, action]
+    rewards = z_scores(cells.steps.rewards[:, None])[:, 0]  # the one outcome that does not depend on the policy
+    means = cells.table(cells.pair, cells.weights * rewards)[cell, action] / counts[cell, action]
     free = (np.arange(len(start)) >= width) | (settings.bandwidth is None)
     scales = evidence.most_likely(np.hstack([points[cell], effects[action]]), means, counts[cell, action], start, free)
-    ridge = settings.ridge or _OVERSMOOTH * scales.ridge
+    penalty = settings.ridge or _OVERSMOOTH * scales.ridge
 
     size = settings.n_features or _N_FEATURES
     most = settings.n_features or int(np.clip(_FEATURE_BUDGET // cells.size, _MIN_FEATURES, size))
     scaled = points * scales.columns[:width]
-    features, variances = kernel.eigenfeatures(scaled, np.sqrt(visits), most, most + 100, rng)
+    features, variances = kernels.eigenfeatures(scaled, np.sqrt(visits), most, most + 100, rng)
     effects = effects * scales.columns[width:]
-    actions, shares = kernel.eigenfeatures(effects, np.ones(len(effects)), size, len(effects), rng)
+    actions, shares = kernels.eigenfeatures(effects, np.ones(len(effects)), size, len(effects), rng)
     leading = np.argsort(-np.outer(variances, shares).ravel(), kind="stable")[: size - 1]
     widths = np.bincount(leading % len(shares))
-    regression = Regression(
-        np.column_stack([np.ones(cells.size), features[:, : widths.max()]]),
-        np.column_stack([np.ones(len(actions)), actions[:, : len(widths)]]),
-        [slice(0, 1), *(slice(1, 1 + int(width)) for width in widths)],
-        ridge,
-        # A cell that is seen once would only fit its own step, and hide that step's residual from the proxies.
-        _NUGGET * float(np.average(visits > 1, weights=visits)),
-    )
+    features, actions = map(linear.with_constant, (features[:, : widths.max()], actions[:, : len(widths)]))
+    # A cell that is seen once would only fit its own step, and hide that step's residual from the proxies.
+    nugget = _NUGGET * float(np.average(visits > 1, weights=visits))
+    regression = Regression(features, actions, [slice(0, 1), *(slice(1, 1 + int(n)) for n in widths)], penalty, nugget)
     bandwidth = tuple(float(f"{length:.3g}") for length in 1 / scales.columns[:width])
-    return regression, {"bandwidth": bandwidth, "ridge": ridge, "n_features": len(leading) + 1}
-
-
-def _outcome(cells: Cells) -> Array:
-    """The standardised reward, which is the one outcome that does not depend on the policy."""
-    rewards = cells.steps.rewards
-    return np.asarray((rewards - rewards.mean()) / (rewards.std() or 1.0))
+    return regression, {"bandwidth": bandwidth, "ridge": penalty, "n_features": len(leading) + 1}
 
 
 def _action_effects(cells: Cells, points: Array, rng: np.random.Generator) -> Array:
@@ -167,9 +148,8 @@ def _action_effects(cells: Cells, points: Array, rng: np.random.Generator) -> Ar
     Each action also has a coordinate of its own, so that no two are tied together.
     """
     n_actions = cells.steps.n_actions
-    rows = kernel.subsample(1.0 * (cells.successor < cells.size), 20_000, rng)
+    rows = kernels.subsample(1.0 * (cells.successor < cells.size), 20_000, rng)
     design = np.hstack([one_hot(cells.steps.actions[rows], n_actions), points[cells.cell[rows]]])
     following = points[cells.successor[rows]]
-    gram = design.T @ design + np.eye(design.shape[1])
-    effects = np.linalg.solve(gram, design.T @ (following - following.sum(0) / max(len(rows), 1)))[:n_actions]
-    return np.hstack([effects, _OWN * np.eye(n_actions)])
+    effects = ridge.solve(linear.gram(design), 1, design.T @ (following - following.sum(0) / max(len(rows), 1)))
+    return np.hstack([effects[:n_actions], _OWN * np.eye(n_actions)])

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from proxrl_envs._util.arrays import Array, one_hot
+from proxrl_eval.numerics import ridge
 
 _ITERATIONS, _TOLERANCE = 30, 0.05  # of Newton's method; and the gain in log likelihood at which it stops
 _DAMPING = 1.0  # steps' worth of a prior, for a parameter that the log says nothing of
@@ -26,20 +27,24 @@ class Calibrated:
         base: `(steps, k)`, the log chance of each class given all but the two readings.
         columns: `(steps, columns)`, on which its offsets depend.
         symbols: `(steps,)` for each reading.
+        weights: `(steps,)`, how much each counts in the likelihood.
         parameters: `(columns + symbols, k)`: the offsets' slopes, then the logits of each reading's table.
     """
 
     base: Array
     columns: Array
     symbols: Sequence[Array]
+    weights: Array
     parameters: Array
 
     @classmethod
-    def of(cls, unread: Array, columns: Array, symbols: Sequence[Array], tables: Sequence[Array]) -> "Calibrated":
+    def of(
+        cls, unread: Array, columns: Array, symbols: Sequence[Array], weights: Array, tables: Sequence[Array]
+    ) -> "Calibrated":
         start = np.vstack([np.zeros((columns.shape[1], unread.shape[1])), *(np.log(table.T) for table in tables)])
-        fit = cls(np.log(unread), columns, symbols, start)
+        fit = cls(np.log(unread), columns, symbols, weights, start)
         for _ in range(_ITERATIONS):
-            step = (fit._inverse @ fit._scores.sum(0, dtype=np.float64)).reshape(start.shape)
+            step = (fit._inverse @ np.einsum("r,rp->p", weights, fit._scores)).reshape(start.shape)
             trials = (replace(fit, parameters=fit.parameters + step / 2**i) for i in range(_HALVINGS))
             before, fit = fit, next((trial for trial in trials if trial._likelihood > fit._likelihood), fit)
             if fit._likelihood < before._likelihood + _TOLERANCE:
@@ -64,7 +69,7 @@ class Calibrated:
 
     @cached_property
     def _likelihood(self) -> float:
-        return float(np.log(self._joint.sum(1)).sum())
+        return float(self.weights @ np.log(self._joint.sum(1)))
 
     @cached_property
     def classes(self) -> Array:
@@ -82,11 +87,13 @@ class Calibrated:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self._scores.T @ self._scores + _DAMPING * np.eye(self.parameters.size))
+        """Of the information, as the outer product of the gradients (Berndt, Hall, Hall and Hausman, 1974)."""
+        rooted = self._scores * np.sqrt(self.weights, dtype=np.float32)[:, None]
+        return ridge.inverse(rooted.T @ rooted, _DAMPING)
 
     def influence(self, slopes: Array) -> Array:
         """`(steps,)`: each step's effect, through this fit, on a value whose gradient in the posterior is `slopes`."""
-        in_logits = self.classes * (slopes - (self.classes * slopes).sum(1, keepdims=True))
+        in_logits = self.weights[:, None] * self.classes * (slopes - (self.classes * slopes).sum(1, keepdims=True))
         parts = [self.columns.T @ in_logits.astype(np.float32)]
         for table, symbol in zip(self.tables, self.symbols, strict=True):
             parts.append(one_hot(symbol, table.shape[1]).T @ in_logits - table.T * in_logits.sum(0))

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import softmax
 
 from proxrl_envs._util.arrays import Array, distinct_rows, one_hot, table_sums
-from proxrl_eval._util import linear
-from proxrl_eval._util.network import Network, Schedule, trained
 from proxrl_eval.bridges.emission.calibration import Calibrated
-from proxrl_eval.bridges.emission.readings import Readings
-from proxrl_eval.bridges.learner import Sample
-from proxrl_eval.proxies.reductions import reward_edges
+from proxrl_eval.bridges.emission.readings import Symbols
+from proxrl_eval.numerics.network import Network, Schedule, trained
+from proxrl_eval.numerics.scalers import z_scores
+from proxrl_eval.roles.reductions import reward_edges
+from proxrl_eval.roles.sample import Sample
 
 _PRIOR_WIDTHS, _LOGGING_WIDTHS = (64, 64), (128, 64)
 _PASSES, _STEPS, _BATCH = 60, (1500, 12_000), 512  # over the log, and the range of the steps that they may take
@@ -26,10 +26,11 @@ _CHUNK = 1 << 15
 _RATE = 4e-3
 
 
-def infer(sample: Sample, readings: Readings, size: int) -> Calibrated:
+def infer(sample: Sample, readings: Symbols, size: int) -> Calibrated:
+    """The posterior over `size` classes: networks trained by Adam, and then calibrated."""
     cells, steps, rng = sample.cells, sample.cells.steps, np.random.default_rng(sample.seed)
     context = readings.context.codes[cells.cell]
-    contexts = _levels(cells.values[readings.context.first][:, cells.is_context])
+    contexts = _levels(cells.context[readings.context.first])
     tables = _first_tables(readings, size)
     classes = _normalised(tables[0].T[readings.outcome] * tables[1].T[readings.action])
     fixed, shown = contexts[context], _inputs(sample, contexts[context], classes)
@@ -44,12 +45,13 @@ def infer(sample: Sample, readings: Readings, size: int) -> Calibrated:
         prior, each = softmax(outputs[0], 1), np.arange(len(rows))
         factors = [softmax(output.reshape(len(rows), size, -1), 2) for output in outputs[1:]]
         joint = prior * np.prod([f[each, :, symbol[rows]] for f, symbol in zip(factors, seen, strict=True)], 0) + 1e-30
-        posterior = _normalised(joint)
+        weights = cells.weights[rows, None].astype(np.float32)
+        posterior = weights * _normalised(joint)
         for factor, symbol in zip(factors, seen, strict=True):
             factor[each, :, symbol[rows]] -= 1
             factor *= posterior[..., None]
-        slopes = [prior - posterior, *(factor.reshape(len(rows), -1) for factor in factors)]
-        return -float(np.log(joint.sum(1)).sum(dtype=np.float64)), slopes
+        slopes = [weights * prior - posterior, *(factor.reshape(len(rows), -1) for factor in factors)]
+        return -float((weights[:, 0] * np.log(joint.sum(1))).sum(dtype=np.float64)), slopes
 
     count = int(np.clip(_PASSES * len(context) // _BATCH, *_STEPS)) // _ROUNDS
     schedule = Schedule(count, _BATCH, _RATE, sparsity=0.0, check=count // 20, patience=8, gain=0.0, held=20_000)
@@ -64,7 +66,7 @@ def infer(sample: Sample, readings: Readings, size: int) -> Calibrated:
         unread = prior * logging[context, :, steps.actions]
         classes = _normalised(unread * read)
     columns = np.hstack([one_hot(steps.actions, steps.n_actions), fixed, steps.step[:, None] == 0], dtype=np.float32)
-    return Calibrated.of(_normalised(unread), columns, seen[1:], tables)
+    return Calibrated.of(_normalised(unread), columns, seen[1:], cells.weights, tables)
 
 
 def _normalised(weights: Array) -> Array:
@@ -77,23 +79,21 @@ def _levels(columns: Array) -> Array:
     for column in columns.T:
         codes, first = distinct_rows(column)
         parts.append(one_hot(codes, len(first))[:, int(len(first) <= 2) :] if len(first) <= 8 else column[:, None])
-    return linear.standardised(np.hstack(parts)).astype(np.float32)
+    return z_scores(np.hstack(parts)).astype(np.float32)
 
 
 def _inputs(sample: Sample, contexts: Array, classes: Array) -> Array:
     """The context, and the previous step's context, posterior, action and reward."""
     steps = sample.cells.steps
     edges = reward_edges(steps.rewards)
-    rewards, actions = (
-        one_hot(np.searchsorted(edges, steps.rewards), len(edges) + 1),
-        one_hot(steps.actions, steps.n_actions),
-    )
+    rewards = one_hot(np.searchsorted(edges, steps.rewards), len(edges) + 1)
+    actions = one_hot(steps.actions, steps.n_actions)
     earlier = np.roll(np.hstack([contexts, 2 * classes, 2 * actions, 2 * rewards], dtype=np.float32), 1, axis=0)
     earlier[steps.first] = 0
     return np.hstack([contexts, earlier])
 
 
-def _first_tables(readings: Readings, size: int) -> list[Array]:
+def _first_tables(readings: Symbols, size: int) -> list[Array]:
     """Classes start at the outcome proxy's symbols whose action proxies differ most, each with those most like it."""
     shape = int(readings.outcome.max()) + 1, int(readings.action.max()) + 1
     counts = table_sums(readings.outcome * shape[1] + readings.action, None, shape) + 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, Distinct, distinct_rows, distinct_tuples
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.roles.cells import Cells
 
 _MOST_SYMBOLS, _MOST_CONTEXTS = 16, 5000
 _MOST_COLUMNS = 32  # of a proxy; more would spell more symbols than that
@@ -13,7 +13,7 @@ _REPEATS = 4  # steps for each context, on average, without which any column wou
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class Symbols:
     """
     Attributes:
         context: The context of each cell.
@@ -26,9 +26,9 @@ class Readings:
     action: Array
 
     @classmethod
-    def of(cls, cells: Cells) -> "Readings | str":
+    def of(cls, cells: Cells) -> "Symbols | str":
         """Or why the log has none."""
-        context, proxies = distinct_rows(cells.values[:, cells.is_context]), cells.values[:, ~cells.is_context]
+        context, proxies = distinct_rows(cells.context), cells.outcome_proxy
         if not (cells.has_proxies and cells.first_step and cells.proxy_values.size):
             return "it needs an outcome proxy, and an action proxy at every step"
         if context.size > min(_MOST_CONTEXTS, len(cells.cell) / _REPEATS):

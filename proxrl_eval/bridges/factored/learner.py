@@ -1,21 +1,23 @@
 """The learner for discrete logs whose observation is made of several variables, all of them context."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
 from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
-from proxrl_eval.bridges.factored.model import Model
+from proxrl_eval.bridges.factored.model import FactoredModel, ModelOperator
 from proxrl_eval.bridges.factored.variables import Variables
-from proxrl_eval.bridges.learner import Sample, SequentialBridges
-from proxrl_eval.bridges.recursion import NEGLIGIBLE
+from proxrl_eval.bridges.learner import Fit, SequentialBridges
+from proxrl_eval.bridges.recursion import NEGLIGIBLE, backward
 from proxrl_eval.bridges.solvers import VMM
-from proxrl_eval.proxies.support import is_discrete
+from proxrl_eval.decisions import Record
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.overlap import LEVELS, most_levels
+from proxrl_eval.roles.sample import Sample
 
 _MOST_COLUMNS, _MOST_ACTIONS, _MOST_LEVELS = 64, 64, 32  # each adds questions that every split must try
 _MOST_ENTRIES = 50_000_000  # cells times actions times grid points: the work of one step of dynamic programming
@@ -34,21 +36,26 @@ class Factored:
 
     least_folds: ClassVar[int] = 2
 
-    def marginal(self, sample: Sample) -> "FactoredBridges":
+    def marginal(self, sample: Sample) -> Fit:
         if reason := _obstacle(sample):
             raise ValueError(f"Factored cannot fit this log: {reason}; use bridges=Kernel()")
-        return FactoredBridges.of(TablesOrKernels().marginal(sample))
+        ordinary = TablesOrKernels().bridges(sample, record := Record())
+        return FactoredBridges.of(ordinary).instead_of(ordinary.checked(record))
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
         raise ValueError("Factored pools the steps, so it serves only MarginalProximalDR; use bridges=Kernel()")
 
 
-def favoured(ordinary: CanonicalBridges) -> "FactoredBridges | None":
+def favoured(ordinary: CanonicalBridges, record: Record) -> "FactoredBridges | None":
     """The factored fit, if the log cannot fill a table, and its held-out steps prefer that to the kernel."""
-    if not ordinary.basis.borrows or _obstacle(ordinary.recursion.sample):
+    if not ordinary.basis.borrows or _obstacle(ordinary.tables.rows.sample):
         return None
-    found = FactoredBridges.of(ordinary)
-    return found if found.model.advantage > _CLEAR_ADVANTAGE and found.model.dependence < _CLEAR_DEPENDENCE else None
+    model, keep = (found := FactoredBridges.of(ordinary)).model, "the kernel is kept"
+    name = "held-out advantage of a model of each variable, in standard errors"
+    if not record.exceeds(name, model.advantage, _CLEAR_ADVANTAGE, "that model is tested further", keep):
+        return None
+    name = "dependence between its variables, in standard errors"
+    return None if record.exceeds(name, model.dependence, _CLEAR_DEPENDENCE, keep, "the model is used") else found
 
 
 def _obstacle(sample: Sample) -> str:
@@ -57,11 +64,11 @@ def _obstacle(sample: Sample) -> str:
         return "some columns are not context"
     if sample.stationary is False:
         return "it pools the steps, and stationary=False"
-    if (cells.successor == cells.size).any():
-        return "some episodes terminate early, or lack their final observation"
+    if (cells.successor == cells.size).any() or not cells.shown.all():
+        return "some episodes terminate early, or lack their final observation or their outcome"
     if cells.steps.n_actions > _MOST_ACTIONS:
         return f"it has more than {_MOST_ACTIONS} actions"
-    if cells.values.shape[1] > _MOST_COLUMNS or not is_discrete(cells.values):
+    if cells.is_used.sum() > _MOST_COLUMNS or most_levels(cells.columns) > LEVELS:
         return f"it has more than {_MOST_COLUMNS} columns, or one with many values"
     variables = Variables.of(cells)
     if len(variables.shape) < 2:
@@ -80,27 +87,29 @@ class FactoredBridges:
     """
 
     ordinary: CanonicalBridges
-    model: Model
+    model: FactoredModel
     levels: tuple[int, ...]
 
     @classmethod
     def of(cls, ordinary: CanonicalBridges) -> "FactoredBridges":
-        variables = Variables.of(ordinary.recursion.sample.cells)
-        return cls(ordinary, Model.of(ordinary.recursion, variables), tuple(sorted(variables.shape)))
+        variables = Variables.of(ordinary.tables.rows.sample.cells)
+        return cls(ordinary, FactoredModel.of(ordinary.tables, variables), tuple(sorted(variables.shape)))
 
-    def scores(self, target: Target) -> Scores:
-        sample, model, policy_at = self.ordinary.recursion.sample, self.model, self.ordinary.recursion.ask(target)
-        cells, scores = sample.cells, self.ordinary.noise_alone(policy_at)
-        robust = scores.forms["dr"]
-        values: Array = np.zeros(cells.size)
-        for step in reversed(np.flatnonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE).tolist()):
-            policy = policy_at(step)
-            taken = np.flatnonzero(policy)  # a greedy policy takes few of the pairs
-            ahead = model.dynamics.expect(values[model.stand_in], taken) if values.any() else 0
-            worth = policy.take(taken) * (model.reward.take(taken) + sample.gamma * ahead)
-            values = np.bincount(taken // policy.shape[1], worth, cells.size)
-        starts = values[cells.cell[cells.steps.first]]
-        value = starts.mean() + scores.weights @ model.residuals / len(robust)
-        most = _MOST_SHIFT * robust.std() / np.sqrt(len(robust))
-        forms = {**scores.forms, "dr": robust + np.clip(value - robust.mean(), -most, most), "reg": starts}
-        return replace(scores, forms=forms, settings={**scores.settings, "bridges": "factored", "levels": self.levels})
+    def instead_of(self, fit: Fit) -> Fit:
+        """`fit` is the checked one of `ordinary`."""
+        settings = {**fit.settings, "bridges": "factored", "levels": self.levels}
+        return replace(fit, evaluate=self.evaluate, settings=settings)
+
+    def evaluate(self, target: Target) -> list[Scores]:
+        sample, operator = self.ordinary.tables.rows.sample, ModelOperator(self.model, self.ordinary.tables.ask(target))
+        cells, found = sample.cells, self.ordinary.under(operator.policy_at)
+        reach = np.count_nonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE)
+        shares = cells.starts / (size := cells.starts.sum())
+        for outcome, scores in enumerate(found):
+            (first,) = deque(backward(operator, np.zeros(cells.size), sample.gamma, int(reach), outcome), 1)
+            starts, robust = first.values[cells.cell[cells.steps.first]], scores.forms["dr"]
+            value = shares @ starts + (scores.weights * cells.weights) @ self.model.residuals[outcome] / size
+            most = _MOST_SHIFT * np.linalg.norm(shares * (robust - shares @ robust))
+            robust = robust + np.clip(value - shares @ robust, -most, most)
+            found[outcome] = replace(scores, forms={**scores.forms, "dr": robust, "reg": starts})
+        return found

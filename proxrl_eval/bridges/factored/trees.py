@@ -31,19 +31,21 @@ def tree(answers: Array, evidence: Array, counts: Array) -> Array:
     """
     price, chances = np.log(answers.shape[1]), np.empty_like(counts)
     uniform = np.full(counts.shape[1], 1 / counts.shape[1])
-    pending = [(np.arange(len(answers)), np.flatnonzero(counts.any(1)), uniform)]
+    logged = np.flatnonzero(counts.any(1))
+    pending = [(np.arange(len(answers)), logged, answers[logged].T @ evidence[logged], uniform)]
     while pending:
-        pairs, logged, inherited = pending.pop()
-        total = counts[logged].sum(0)
+        pairs, logged, yes, inherited = pending.pop()
+        total, both = counts[logged].sum(0), evidence[logged].sum(0)
         fitted = (total + _PRIOR * inherited) / (total.sum() + _PRIOR)
-        here = evidence[logged]
-        yes, both = answers[logged].T @ here, here.sum(0)
-        gains = _likelihood(yes) + _likelihood(both - yes) - _likelihood(both)
-        if gains.max() > price:
-            asked = answers[:, gains.argmax()]
-            pending += [(pairs[asked[pairs] == side], logged[asked[logged] == side], fitted) for side in (False, True)]
-        else:
+        gains = _likelihood(np.array([yes, both - yes])).sum(0) - _likelihood(both)
+        if gains.max() <= price:
             chances[pairs] = fitted
+            continue
+        asked = answers[:, gains.argmax()]
+        asked = asked ^ (2 * asked[logged].sum() > len(logged))  # only the smaller side's sums need be worked out
+        few, many = logged[asked[logged]], logged[~asked[logged]]
+        part = answers[few].T @ evidence[few]
+        pending += [(pairs[asked[pairs]], few, part, fitted), (pairs[~asked[pairs]], many, yes - part, fitted)]
     return chances
 
 

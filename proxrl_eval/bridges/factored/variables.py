@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, distinct_rows, distinct_tuples
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.roles.cells import Cells
 
 _LEAST_DISTANCE = 1e-3  # of the largest, so that a cell is always nearest to itself
 
@@ -26,7 +26,7 @@ class Variables:
 
     @classmethod
     def of(cls, cells: Cells) -> "Variables":
-        free, derived = _joined([distinct_rows(column).codes for column in cells.values.T]), []
+        free, derived = _joined([distinct_rows(column).codes for column in cells.columns.T]), []
         # A summary is sooner derived than its parts, and it is the one that changes most often.
         for levels in sorted(free, key=lambda levels: -np.mean(levels[cells.cell] != levels[cells.successor])):
             others = [each for each in free if each is not levels]
@@ -86,7 +86,7 @@ def _joined(columns: list[Array]) -> list[Array]:
 def questions(cells: Cells, variables: Variables) -> Array:
     """`(cells * actions, questions)`: the answers at each pair, to questions about the cell or about the action."""
     n_actions, features = cells.steps.n_actions, cells.steps.action_features
-    of_cell = _answers(np.column_stack([*variables.free, *variables.derived]), cells.values)
+    of_cell = _answers(np.column_stack([*variables.free, *variables.derived]), cells.columns)
     stated = np.zeros((n_actions, 0)) if features is None else features
     of_action = _answers(np.arange(n_actions)[:, None], np.column_stack([stated, _kinds_of_action(cells, variables)]))
     return np.hstack([np.repeat(of_cell, n_actions, axis=0), np.tile(of_action, (cells.size, 1))])

@@ -1,245 +1,218 @@
-"""The marginal recursion of linear bridges on summed moments, for a log in many files.
+"""The recursion's operator for linear bridges, on moments that add up over a log's batches.
 
-It is `direct._Solver` in coefficients. With value columns f and weight columns z, Q = f.b and h = pi Q + f.c, so V is
-linear in psi: f times each action's probability, and f itself. A step's moments with the next step's psi are then all
-that the recursion needs. They grow with the square of the actions, so a log in memory is solved on its rows instead.
+With value columns f and weight columns z, Q = f.b and h = pi Q + f.c. So V is linear in psi, which is f times each
+action's probability, and then f itself. A step's moments with the next step's psi are all that the recursion needs.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.by_step import ByStep
+from proxrl_envs.policies.support import Support, supports
 from proxrl_envs.policies.target import Target
-from proxrl_eval._util.lessons import Lessons
-from proxrl_eval.bridges.direct import Columns, Rows
-from proxrl_eval.bridges.learner import MarginalBridges, Sample
+from proxrl_eval.bridges.direct import RowMap, Rows
 from proxrl_eval.bridges.linear.solve import Grams, TwoStage
-from proxrl_eval.bridges.recursion import NEGLIGIBLE
-from proxrl_eval.bridges.stream import Pieces
-from proxrl_eval.bridges.tally import Fit, Placed, Tally, summed_terms
-from proxrl_eval.results.exposure import Spreads
-from proxrl_eval.results.scores import MAX_VALUE, MAX_WEIGHT, Scores
+from proxrl_eval.bridges.recursion import Backup, backward, forward
+from proxrl_eval.bridges.tally import Ledger, Placed, StepsBack, Tally, Term
+from proxrl_eval.bridges.transitions import Pairs
+from proxrl_eval.numerics.folds import others
+from proxrl_eval.results.batches import gathered
+from proxrl_eval.results.diagnostics import share
+from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.batches import Batches
+from proxrl_eval.roles.sample import Sample
 
-_MOST_MOMENTS = 20_000_000  # numbers in one step's moments
 
-
-class _Moves(NamedTuple):
-    """One step's moments under a policy, by fold and action. An axis of 2 is plain, and then weighted by pi."""
+class StepMoments(NamedTuple):
+    """One step's under a policy, by fold and action. An axis of 2 is plain, and then weighted by pi."""
 
     chosen: Array  # (folds, actions, parts, e, d), the cross moments weighted by pi; z and f begin with 1
-    rewards: Array  # (folds, actions, 2, e)
-    onward: Array  # (folds, actions, 2, e, psi), discounted
+    outcomes: Array  # (folds, actions, 2, e, outcomes)
+    onward: Array  # (folds, actions, 2, e, psi)
 
 
-class _Summed(NamedTuple):
-    starts: Array  # (folds, psi)
-    moves: list[_Moves]  # for each step of the horizon
+class LinearOperator(NamedTuple):
+    """One fold's. A step has two parts: the fit of the outcome, and that of what follows.
+
+    Attributes:
+        solves: For each stage and part, the solve and the cross moments `(actions, e, d)` that it was made from.
+    """
+
+    solves: Sequence[Sequence[tuple[TwoStage, Array]]]
+    moments: ByStep[StepMoments]
+    fold: int
+
+    def _parts(self, step: int) -> Iterator[tuple[TwoStage, Array, Array]]:
+        """Each one's solve, each action's mean pi `(actions, 1)`, and the cross moments weighted by pi less that."""
+        parts = self.solves[min(step, len(self.solves) - 1)][: 1 if step + 1 == len(self.moments.index) else None]
+        for (solve, cross), chosen in zip(parts, self.moments[step].chosen[self.fold].swapaxes(0, 1), strict=False):
+            mean = chosen[:, :1, 0] / cross[:, :1, 0].clip(1e-300)
+            yield solve, mean, chosen - mean[..., None] * cross
+
+    def weights(self, step: int, visits: Array) -> Pairs:
+        """The coefficients on z of the weight bridge and the fallback, from the visits' sums of psi."""
+        found = []
+        for solve, mean, centred in self._parts(step):
+            proximal = solve.transposed(np.broadcast_to(visits[-1], visits[:-1].shape))
+            rest = solve.transposed(visits[:-1] - (proximal[:, None] @ centred)[:, 0])
+            found.append((proximal, rest - mean * proximal))
+        return found
+
+    def push(self, step: int, weights: Pairs) -> Array:
+        onward = self.moments[step].onward[self.fold]
+        return np.asarray(np.einsum("wae,awep->p", weights[-1][::-1], onward).reshape(len(onward) + 1, -1))
+
+    def backup(self, step: int, following: Array, outcome: int) -> Pairs:
+        """The coefficients b and c."""
+        (_, outcomes, onward), found = (each[self.fold] for each in self.moments[step]), []
+        sums = outcomes[..., outcome], onward @ following.ravel()
+        for (solve, mean, centred), (plain, chosen) in zip(self._parts(step), np.swapaxes(sums, 1, 2), strict=False):
+            regression = solve(plain)
+            found.append((regression, solve(chosen - mean * plain - (centred @ regression[..., None])[..., 0])))
+        return found
+
+    def values(self, step: int, q: Pairs) -> Array:
+        regression, correction = np.sum(q, 0)
+        return np.vstack([regression, correction.sum(0)])
 
 
-class _Coefficients(NamedTuple):
-    """Of one part at one step, each `(actions, columns)`: the two weights on z, and Q and the correction on f."""
+class Coefficients(NamedTuple):
+    """One fold's solution, which is all that scoring takes."""
 
-    proximal: Array
-    fallback: Array
-    regression: Array
-    correction: Array
+    weights: list[Pairs]  # by step
+    backups: list[list[Backup[Pairs]]]  # by outcome, the last step first
 
 
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """Some episodes, with a row for each entry of their tally. There are two parts: the reward's, and what follows."""
+class LinearBatch(NamedTuple):
+    """Some episodes, with a row for each entry of their tally."""
 
     placed: Placed
     tally: Tally
     rows: Rows
-    n_folds: int
 
     @classmethod
-    def of(cls, sample: Sample, learned: Lessons) -> "_Piece":
+    def of(cls, design: RowMap, sample: Sample) -> "LinearBatch":
         tally, slot = Tally.of(sample)
-        rows = Columns.of(sample, learned).rows(tally.entries.proxy, tally.entries.cell, tally.entries.action)
-        return cls(Placed(sample, slot), tally, replace(rows, merged=True), learned(lambda: sample.n_folds))
+        rows = design.transform(sample.cells, slice(None), tally.entries.proxy, *tally.entries[:2])
+        return cls(Placed(sample, slot), tally, replace(rows, merged=True))
 
-    def _rows(self, kept: Array) -> Rows:
-        rows = self.rows
-        return replace(rows, weight_columns=rows.weight_columns[kept], cell=rows.cell[kept], action=rows.action[kept])
-
-    def _stage(self, step: int) -> int:
-        return step if self.placed.sample.stationary is False else 0
+    @property
+    def stage_of(self) -> Array:
+        return np.arange(self.placed.sample.horizon) * (self.placed.sample.stationary is False)
 
     def grams(self) -> list[list[list[Grams]]]:
         """By stage, part and fold."""
-        entries, stages = self.tally.entries, range(self._stage(self.placed.sample.horizon - 1) + 1)
-        groups = [
-            [np.flatnonzero((entries.stage == s) & (entries.fold == k)) for k in range(self.n_folds)] for s in stages
-        ]
-        return [
-            [[Grams.of(self._rows(own), counts[own]) for own in folds] for counts in self.tally.sums[:, 0]]
-            for folds in groups
-        ]
+        stage, fold, folds = self.tally.entries.stage, self.tally.entries.fold, range(self.placed.sample.n_folds)
+        stages = (self.tally.sums[:, 0] * (stage == each) for each in range(self.stage_of[-1] + 1))
+        return [[[Grams.of(self.rows, counts * (fold == k)) for k in folds] for counts in parts] for parts in stages]
 
-    def _psi(self, cell: Array, policy: Array) -> Array:
-        """`(rows, psi)`; 0 after a termination."""
-        values, chances = (each.take(cell, axis=0, mode="clip") for each in (self.rows.value_columns, policy))
-        chances = np.column_stack([chances, np.ones(len(cell))]) * (cell < len(policy))[:, None]
-        return np.asarray(
-            (chances[:, :, None] * values[:, None]).reshape(len(cell), chances.shape[1] * values.shape[1])
-        )
+    def _policies(self, target: Target) -> ByStep[Support]:
+        sample = self.placed.sample
+        return supports(target.within(sample.cells.steps), sample.cells.windows, sample.horizon)
 
-    def moments(self, target: Target) -> _Summed:
-        sample, entries, starts = self.placed.sample, self.tally.entries, self.tally.starts
-        policies = list(map(target.within(sample.cells.steps).by_step(sample.cells.windows), range(sample.horizon)))
-        opening = (np.flatnonzero((entries.fold == k) & (starts > 0)) for k in range(self.n_folds))
-        found: dict[tuple[int, int, int], _Moves] = {}
-        moves = []
-        for step, now in enumerate(policies):
-            later = policies[min(step + 1, sample.horizon - 1)]  # the last step's moments with the next go unused
-            if (key := (self._stage(step), id(now), id(later))) not in found:
-                found[key] = self._moves(key[0], now, later)
-            moves.append(found[key])
-        return _Summed(np.array([starts[own] @ self._psi(entries.cell[own], policies[0]) for own in opening]), moves)
+    def _at(self, cell: Array, policy: Support) -> tuple[Array, Support]:
+        """The value columns and the policy at some cells. The columns are 0 after a termination."""
+        last = len(self.rows.value_columns) - 1
+        return self.rows.value_columns[cell.clip(max=last)] * (cell <= last)[:, None], policy.take(cell.clip(max=last))
 
-    def _moves(self, stage: int, now: Array, later: Array) -> _Moves:
-        entries, (plain, followed), n_actions, found = self.tally.entries, self.tally.sums, self.rows.n_actions, []
-        block = np.where(entries.stage == stage, entries.fold * n_actions + entries.action, -1)
-        for own in (np.flatnonzero(block == each) for each in range(self.n_folds * n_actions)):
-            weight, value = self.rows.weight_columns[own].T, self.rows.value_columns[entries.cell[own]]
-            both = np.array([weight, weight * now[entries.cell[own], entries.action[own]]])
+    def _with_psi(self, left: Array, cell: Array, policy: Support) -> Array:
+        """`(..., psi)`, the moments of `left` `(..., rows)` with psi at each row's `cell`."""
+        values, policy = self._at(cell, policy)
+        sums = np.zeros((*left.shape[:-1], self.rows.n_actions + 1, values.shape[1]))
+        sums[..., -1, :] = left @ values
+        for action, rows, chances in policy.by_action(np.ones(1)):
+            sums[..., action, :] += left[..., rows] @ (values[rows] * chances[:, None])
+        return sums.reshape(*left.shape[:-1], -1)
+
+    def moments(self, target: Target) -> list[Any]:
+        """The sums of psi at the first step, `(folds, psi)`; and the `StepMoments` by step."""
+        entries, now, stages = self.tally.entries, self._policies(target), self.stage_of
+        first, later = np.flatnonzero(self.tally.starts), now.following()
+        starts = (entries.fold[first] == np.arange(self.placed.sample.n_folds)[:, None]) * self.tally.starts[first]
+        by_step = ByStep.of(lambda t: self._step(stages[t], now[t], later[t]), stages, now.index, later.index)
+        return [self._with_psi(starts, entries.cell[first], now[0]), by_step]
+
+    def _step(self, stage: int, now: Support, later: Support) -> StepMoments:
+        entries, (plain, followed), found = self.tally.entries, self.tally.sums, []
+        shape = self.placed.sample.n_folds, self.rows.n_actions
+        block = np.where(entries.stage == stage, entries.fold * shape[1] + entries.action, -1)
+        for own in (np.flatnonzero(block == each) for each in range(shape[0] * shape[1])):
+            weight, (value, policy) = self.rows.weight_columns[own].T, self._at(entries.cell[own], now)
+            both = np.array([weight, weight * policy.chance_of(entries.action[own])])
             chosen = np.array([(both[1] * counts[own]) @ value for counts in (plain[0], followed[0])])
-            ahead = own[: None if self.placed.sample.horizon > 1 else 0]
-            carried = both[..., : len(ahead)] * (self.placed.sample.gamma * followed[0, ahead])
-            found.append((chosen, both @ plain[1, own], carried @ self._psi(entries.successor[ahead], later)))
-        return _Moves(
-            *(np.reshape(each, (self.n_folds, n_actions, *each[0].shape)) for each in zip(*found, strict=True))
-        )
+            onward = self._with_psi(both * followed[0, own], entries.successor[own], later)
+            found.append((chosen, both @ plain[1::2, own].T, onward))
+        return StepMoments(*(np.reshape(each, (*shape, *each[0].shape)) for each in zip(*found, strict=True)))
 
-    def scores(self, target: Target, solved: Sequence[Sequence[Sequence[_Coefficients]]]) -> Scores:
-        """`solved` is by fold, step and part."""
-        sample, entries, cells = self.placed.sample, self.tally.entries, self.placed.sample.cells
-        policy_at, terms, squares = (
-            target.within(cells.steps).by_step(cells.windows),
-            np.empty((5, len(entries.cell))),
-            np.zeros((2, sample.horizon)),
-        )
-        starts = np.empty(len(sample.fold))
+    def scores(self, target: Target, solved: Sequence[Coefficients], supported: Array | None = None) -> list[Scores]:
+        """With `supported` `(cells, actions)`, they say how many of the target's actions are not."""
+        sample, entries, policies = self.placed.sample, self.tally.entries, self._policies(target)
+        ledgers, visits = Ledger.blank(sample, self.tally), np.zeros((len(policies.items), sample.cells.size + 1))
+        opening, later = sample.cells.cell[sample.cells.steps.first], policies.following()
+        visits[0] = np.bincount(entries.cell, self.tally.starts, visits.shape[1])
 
-        def value(cell: Array, step: int, parts: Sequence[_Coefficients]) -> Array:
-            values, chances = (
-                each.take(cell, axis=0, mode="clip") for each in (self.rows.value_columns, policy_at(step))
-            )
-            regression, correction = sum(p.regression for p in parts), sum(p.correction for p in parts)
-            total = np.einsum("ra,ra->r", chances, values @ np.transpose(regression)) + values @ np.sum(correction, 0)
-            return np.asarray(total * (cell < cells.size))
-
-        def fits(own: Array, steps: Sequence[Sequence[_Coefficients]]) -> Iterator[tuple[int, list[Fit]]]:
-            cell, action, successor, stage, *_ = entries.at(own)
-            weight, seen, each = self.rows.weight_columns[own], self.rows.value_columns[cell], np.arange(len(own))
-            for step, parts in reversed(list(enumerate(steps))):
-                here, chosen, found = stage == self._stage(step), policy_at(step)[cell, action], []
-                ahead = (
-                    sample.gamma * value(successor, step + 1, steps[step + 1]) if step + 1 < len(steps) else 0 * chosen
-                )
-                for number, part in enumerate(parts):
-                    sides = zip((weight, weight, seen, seen), part, strict=True)
-                    proximal, fallback, regression, correction = ((x @ c.T)[each, action] for x, c in sides)
-                    bridge = chosen * regression + correction
-                    found.append(
-                        Fit(proximal * here, fallback * here, chosen, bridge, regression, ahead * number, not number)
-                    )
+        def terms(own: Array, weights: list[Pairs], backups: list[Backup[Pairs]]) -> StepsBack:
+            (cell, action, successor, stage, *_), each = entries.at(own), np.arange(len(own))
+            sides = *[self.rows.weight_columns[own]] * 2, *[self.rows.value_columns[cell]] * 2
+            ahead = ByStep.of(lambda step: self._at(successor, later[step]), later.index)
+            for step, following, q, _ in backups:
+                here, chosen, found = stage == self.stage_of[step], policies[step].take(cell).chance_of(action), []
+                for weight, fit, reached in zip(weights[step], q, (0, _value(*ahead[step], following)), strict=False):
+                    u, v, b, c = ((x @ y.T)[each, action] for x, y in zip(sides, (*weight, *fit), strict=True))
+                    found.append(Term(u * here, v * here, chosen, chosen * b + c, b, reached + 0 * b))
+                if supported is not None and step + 1 < len(backups):
+                    flow = sample.gamma * self.tally.sums[1, 0, own] * here * (u * chosen + v)
+                    visits[later.index[step]] += np.bincount(successor, flow, visits.shape[1])
                 yield step, found
 
-        for k, steps in enumerate(solved):
-            own, members = np.flatnonzero(entries.fold == k), sample.fold == k
+        for k, (weights, by_outcome) in enumerate(solved):
+            own, first = np.flatnonzero(entries.fold == k), opening[sample.fold == k]
             stage = entries.stage[own] if sample.stationary is False else None
-            terms[:, own] = summed_terms(fits(own, steps), self.tally.sums[..., own], stage, squares)
-            starts[members] = value(cells.cell[cells.steps.first[members]], 0, steps[0])
-        scores = self.placed.scores(terms, starts)
-        return replace(scores, fallback=None, spreads=scores.spreads and Spreads(scores.spreads.residuals, *squares))
+            for ledger, backups in zip(ledgers, by_outcome, strict=True):
+                ledger.enter(own, self.tally.sums[..., own], stage, terms(own, weights, backups))
+                ledger.values[k, first] = _value(*self._at(first, policies[0]), backups[-1].values)
+        figures = {}
+        if supported is not None:
+            missing = np.array([each.mean(~supported) for each in policies.items])
+            figures["unsupported_share"] = share(visits[:, :-1].clip(0), missing)
+        # The second weight is proximal too, so nothing here falls back on assuming no confounding.
+        return [replace(self.placed.scores(ledger), fallback=None, figures=figures) for ledger in ledgers]
 
 
-class _Part(NamedTuple):
-    """One fold's solve, with the cross moments `(actions, e, d)` that it was made from."""
-
-    solve: TwoStage
-    cross: Array
-
-    def _centred(self, chosen: Array) -> tuple[Array, Array]:
-        """Each action's mean pi `(actions, 1)`, and the cross moments weighted by pi less that."""
-        mean = chosen[:, :1, 0] / self.cross[:, :1, 0].clip(1e-300)
-        return mean, chosen - mean[..., None] * self.cross
-
-    def values(self, chosen: Array, moments: Array) -> tuple[Array, Array]:
-        """From the moments of Y, `(actions, 2, e)`."""
-        (mean, centred), regression = self._centred(chosen), self.solve(moments[:, 0])
-        return regression, self.solve(moments[:, 1] - mean * moments[:, 0] - (centred @ regression[..., None])[..., 0])
-
-    def weights(self, chosen: Array, visits: Array) -> tuple[Array, Array]:
-        """From the sums of psi over the target's visits, `(actions + 1, d)`."""
-        (mean, centred), solve = self._centred(chosen), self.solve.transposed
-        proximal = solve(np.broadcast_to(visits[-1], visits[:-1].shape))
-        return proximal, solve(visits[:-1] - (proximal[:, None] @ centred)[:, 0]) - mean * proximal
+def _value(columns: Array, policy: Support, coefficients: Array) -> Array:
+    return np.asarray(policy.mean(table := columns @ coefficients.T) + table[:, -1])
 
 
-@dataclass(frozen=True, eq=False)
-class MomentBridges:
-    """`parts` is by fold, stage and part. `alone` is the sample's own fit, which gives the diagnostics."""
+class LinearBridges(NamedTuple):
+    """`solves` is by fold, stage and part; `supported` is of the sample's cells and actions."""
 
-    pieces: Pieces[_Piece]
-    parts: Sequence[Sequence[Sequence[_Part]]]
-    alone: MarginalBridges
+    batches: Batches[LinearBatch]
+    solves: Sequence[Sequence[Sequence[tuple[TwoStage, Array]]]]
+    supported: Array
 
     @classmethod
-    def of(cls, sample: Sample, additive: bool, alone: MarginalBridges) -> "MomentBridges":
-        pieces = sample.pieces.then(_Piece.of)
-        rows = pieces.sample.rows
-        size = 2 * sample.n_folds * rows.n_actions**2 * rows.value_columns.shape[1] * rows.weight_columns.shape[1]
-        if size > _MOST_MOMENTS:
-            raise ValueError(
-                "Linear cannot stream a log with this many actions and columns; use bridges=Belief(), or fit it on "
-                "shards.sample()"
-            )
+    def of(cls, sample: Sample, design: RowMap, additive: bool, supported: Array) -> "LinearBridges":
+        def solved(by_fold: Sequence[Grams], k: int) -> tuple[TwoStage, Array]:
+            grams = Grams(*(others(np.array(each))[k] for each in zip(*by_fold, strict=True)))
+            return TwoStage.of(grams, design.noise, additive), grams.cross
 
-        def part(by_fold: Sequence[Grams], k: int) -> _Part:
-            grams = Grams(*(_training(np.array(each), k) for each in zip(*by_fold, strict=True)))
-            return _Part(TwoStage.of(grams, rows.noise, additive), grams.cross)
+        stages = (batches := sample.batches.map(partial(LinearBatch.of, design))).total(LinearBatch.grams)
+        solves = [[[solved(part, k) for part in stage] for stage in stages] for k in range(sample.n_folds)]
+        return cls(batches, solves, supported)
 
-        grams = pieces.total(_Piece.grams)
-        return cls(pieces, [[[part(g, k) for g in stage] for stage in grams] for k in range(sample.n_folds)], alone)
-
-    def scores(self, target: Target) -> Scores:
-        summed = self.pieces.total(lambda piece: piece.moments(target))
-        solved = [self._solve(summed, k) for k in range(len(self.parts))]
-        scores = self.pieces.scores(lambda piece, _: piece.scores(target, solved))
-        alone = self.alone.scores(target.within(self.pieces.sample.placed.sample.cells.steps))
-        return replace(scores, strengths=alone.strengths, figures=alone.figures, settings=alone.settings)
-
-    def _solve(self, summed: _Summed, k: int) -> list[list[_Coefficients]]:
-        """By step and part: the weights forward, and then the values backward."""
-        stages = self.parts[k]
-        shape = (-1, stages[0][0].cross.shape[-1])
-        visits, weights = _training(summed.starts, k).reshape(shape), []
-        total, trained = visits[-1, 0], {id(each): _Moves(*(_training(x, k) for x in each)) for each in summed.moves}
-        for step, moves in enumerate(trained[id(each)] for each in summed.moves):
-            parts = stages[min(step, len(stages) - 1)][: 1 if step + 1 == len(summed.moves) else None]
-            solved = [part.weights(moves.chosen[:, i], visits) for i, part in enumerate(parts)]
-            weights.append((moves, parts, solved))
-            visits = np.einsum("wae,awep->p", solved[-1][::-1], moves.onward).reshape(shape)
-            visits = visits.clip(-MAX_WEIGHT * total, MAX_WEIGHT * total)
-            if np.abs(visits).sum() < NEGLIGIBLE * total:
-                break
-        value, steps = np.zeros(visits.size), list[list[_Coefficients]]()
-        for moves, parts, solved in reversed(weights):
-            outcomes = moves.rewards, moves.onward @ value
-            fits = [part.values(moves.chosen[:, i], outcomes[i]) for i, part in enumerate(parts)]
-            steps.append([_Coefficients(*weight, *fit) for weight, fit in zip(solved, fits, strict=True)])
-            regression, correction = np.sum(fits, 0)
-            value = np.append(regression, correction.sum(0)).clip(-MAX_VALUE, MAX_VALUE)
-        return steps[::-1]
-
-
-def _training(by_fold: Array, k: int) -> Array:
-    """The sum over the other folds; a single fold is both fitted and scored."""
-    return np.asarray(np.delete(by_fold, k, 0).sum(0) if len(by_fold) > 1 else by_fold[0])
+    def evaluate(self, target: Target) -> list[Scores]:
+        starts, moments = self.batches.total(lambda batch: batch.moments(target))
+        sample = self.batches.sample.placed.sample
+        moments, solved = ByStep([StepMoments(*map(others, each)) for each in moments.items], moments.index), []
+        for k, opening in enumerate(others(starts).reshape(len(starts), sample.cells.steps.n_actions + 1, -1)):
+            operator, outcomes = LinearOperator(self.solves[k], moments, k), range(sample.outcomes.shape[1])
+            weights = [each for _, each in forward(operator, opening, sample.gamma, sample.horizon)]
+            passes = [list(backward(operator, opening, sample.gamma, len(weights), each)) for each in outcomes]
+            solved.append(Coefficients(weights, passes))
+        own = self.batches.sample.scores(target, solved, self.supported)
+        return gathered(self.batches, lambda batch: batch.scores(target, solved), own)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
-from proxrl_eval._util import linear
 from proxrl_eval.bridges.direct import Rows
+from proxrl_eval.numerics import linear
 from proxrl_eval.results.diagnostics import REAL
 
 _UNRELATED, _RELATED = 1e-8, 0.5  # a canonical correlation below the first is rounding error; above the second, kept
@@ -27,12 +27,9 @@ class Grams(NamedTuple):
         found = []
         for action in range(rows.n_actions):
             taken = np.flatnonzero((rows.action == action) & (counts != 0))
-            value, weight, size = (
-                rows.value_columns[rows.cell[taken]],
-                rows.weight_columns[taken],
-                np.abs(counts[taken]),
-            )
-            grams = (size * value.T) @ value, (size * weight.T) @ weight, (counts[taken] * weight.T) @ value
+            value, weight = rows.value_columns[rows.cell[taken]], rows.weight_columns[taken]
+            size = np.abs(counts[taken])
+            grams = linear.gram(value, size), linear.gram(weight, size), (counts[taken] * weight.T) @ value
             found.append((*grams, size.sum(), size.sum() if rows.merged else size @ size))
         return cls(*map(np.array, zip(*found, strict=True)))
 

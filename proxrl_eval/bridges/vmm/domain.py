@@ -7,8 +7,9 @@ from scipy import linalg
 
 from proxrl_envs._util.arrays import Array, distinct_rows
 from proxrl_envs.data.steps import Steps
-from proxrl_eval._util import kernel
 from proxrl_eval.bridges.vmm.hypotheses import Hypotheses, Quadratic
+from proxrl_eval.numerics import kernels, ridge
+from proxrl_eval.numerics.scalers import rank_scores
 
 # The narrowest Gaussian gives each landmark a spike of its own, and among few landmarks those displace smooth features.
 _LANDMARKS = 1000
@@ -19,12 +20,13 @@ def action_points(steps: Steps) -> Array:
     features = steps.action_features
     if features is None or distinct_rows(features).size < steps.n_actions:
         return 2 * np.eye(steps.n_actions)  # as far apart in each column as a standardised flag
-    return kernel.standardise(features)
+    return rank_scores(features)
 
 
-def three_gaussians(distances: Array) -> Array:
+def three_gaussians(left: Array, right: Array) -> Array:
     """The paper's kernel: bandwidths of a tenth of, once and ten times the data's own scale."""
-    return np.asarray(sum(kernel.gaussian(distances / width**2) for width in (0.1, 1, 10)) / 3)
+    distances = kernels.squared_distances(left, right)
+    return np.asarray(sum(np.exp(distances * (-0.5 / width**2)) for width in (0.1, 1, 10)) / 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +39,13 @@ class Inputs:
     @classmethod
     def of(cls, values: Array, actions: Array, counts: Array, seed: int) -> "Inputs":
         """`actions` holds rows of `action_points`."""
-        return cls(np.hstack([kernel.standardise(values), actions]), counts, actions.shape[1], seed)
+        return cls(np.hstack([rank_scores(values), actions]), counts, actions.shape[1], seed)
 
     def features(self, size: int, bandwidth: float | None = None) -> Array:
         """`(inputs, size)`, of the paper's kernel."""
-        scaled = self.points / (bandwidth or kernel.spread(self.points, self.counts))
+        scaled = self.points / (bandwidth or kernels.spread(self.points, self.counts))
         rng, landmarks = np.random.default_rng(self.seed), max(2 * size, _LANDMARKS)
-        return kernel.eigenfeatures(scaled, np.sqrt(self.counts + 0.1), size, landmarks, rng, three_gaussians)[0]
+        return kernels.eigenfeatures(scaled, np.sqrt(self.counts + 0.1), size, landmarks, rng, three_gaussians)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,6 @@ class Domain:
 
     def solve(self, objective: Quadratic, moments: Array, alpha: float) -> Array:
         """Minimise with the objective's moments optimally weighted; `moments` has a row for each step's."""
-        omega = moments.T @ moments
-        np.fill_diagonal(omega, omega.diagonal() * (1 + 1e-12) + alpha)
-        factor = linalg.cholesky(omega, lower=True, check_finite=False)
+        factor = ridge.cholesky(moments.T @ moments, alpha).T
         matrix, target = (linalg.solve_triangular(factor, x, lower=True, check_finite=False) for x in objective[1:3])
         return self.hypotheses.minimise(objective._replace(matrix=matrix, target=target))

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_eval.numerics import ridge
 
 _REWEIGHTINGS, _TOLERANCE = 50, 1e-6  # a handful suffice unless the penalty all but removes the bridge
 _LEAST_NORM = 1e-12  # a plain norm can shrink a bridge to exactly 0
@@ -24,14 +25,14 @@ class Quadratic(NamedTuple):
     penalty: Array
     rooted: bool = False
 
-    def minimised_by(self, ridge: Callable[[float], Array]) -> Array:
-        """`ridge(k)` minimises with `k` times the penalty, unrooted. A root is the least of its tangents."""
-        values, norm = ridge(1.0), 0.5
+    def minimised_by(self, solve: Callable[[float], Array]) -> Array:
+        """`solve(k)` minimises with `k` times the penalty, unrooted. A root is the least of its tangents."""
+        values, norm = solve(1.0), 0.5
         for _ in range(_REWEIGHTINGS * self.rooted):
             before, norm = norm, max(float(np.sqrt(self.penalty @ values[self.inputs] ** 2)), _LEAST_NORM)
             if abs(norm - before) <= _TOLERANCE * norm:
                 break
-            values = ridge(0.5 / norm)
+            values = solve(0.5 / norm)
         return values
 
 
@@ -49,12 +50,12 @@ class Tables:
         scaled = objective.matrix / objective.penalty
         gram = scaled @ objective.matrix.T
 
-        def ridge(strength: float) -> Array:
+        def solve(strength: float) -> Array:
             values = np.zeros(self.size)
-            values[objective.inputs] = np.linalg.solve(gram + strength * np.eye(len(gram)), objective.target) @ scaled
+            values[objective.inputs] = ridge.solve(gram, strength, objective.target) @ scaled
             return values
 
-        return objective.minimised_by(ridge)
+        return objective.minimised_by(solve)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,5 @@ class Expansions:
         seen = self.features[objective.inputs]
         design = objective.matrix @ seen
         seen *= np.sqrt(objective.penalty)[:, None]
-        gram, penalty = design.T @ design + self.ridge * np.eye(seen.shape[1]), seen.T @ seen
-        slope = objective.target @ design
-        return objective.minimised_by(lambda k: np.asarray(self.features @ np.linalg.solve(gram + k * penalty, slope)))
+        gram, penalty, slope = design.T @ design, seen.T @ seen, objective.target @ design
+        return objective.minimised_by(lambda k: self.features @ ridge.solve(gram + k * penalty, self.ridge, slope))

@@ -38,9 +38,8 @@ class Networks:
             optimiser.zero_grad()
             values = self._forward(layers, seen)
             size = penalty @ values.square()
-            total: Any = (
-                (matrix @ values - target).square().sum() + (size.sqrt() if objective.rooted else size)
-            ) / scale
+            misfit = (matrix @ values - target).square().sum()
+            total: Any = (misfit + (size.sqrt() if objective.rooted else size)) / scale
             if not total.isfinite():
                 raise FloatingPointError
             if total.item() < lowest:

@@ -17,12 +17,13 @@ from scipy import sparse
 
 from proxrl_envs._util.arrays import Array, Distinct, distinct_rows, distinct_tuples
 from proxrl_eval import caveats
-from proxrl_eval.bridges.learner import Sample, SequentialBridges, StepSolver, ValueBridge, WeightBridge, Weighted
+from proxrl_eval.bridges.learner import SequentialBridges, StepSolver, ValueBridge, WeightBridge, Weighted
 from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.bridges.vmm.domain import Domain, Inputs, action_points
 from proxrl_eval.bridges.vmm.hypotheses import Quadratic
-from proxrl_eval.proxies.stages import Stage
 from proxrl_eval.results.diagnostics import Strength
+from proxrl_eval.roles.sample import Sample
+from proxrl_eval.roles.stages import Stage
 
 # One policy's value bridges that do not depend on q, by step, fold, alpha_h and lambda_h.
 Regressions = dict[tuple[int, int, float, float], ValueBridge]
@@ -35,14 +36,15 @@ def by_vmm(
 ) -> SequentialBridges:
     """The same fit with VMM as its solver, over the class `name` that `domain` builds."""
     cells = sample.cells
-    actions, points, contexts = cells.steps.actions, action_points(cells.steps), cells.values[:, cells.is_context]
-    every_pair = cells.values.repeat(len(points), 0), np.tile(points, (cells.size, 1))
+    actions, points, contexts = cells.steps.actions, action_points(cells.steps), cells.context
+    every_pair = cells.columns.repeat(len(points), 0), np.tile(points, (cells.size, 1))
     outcome_side = domain(Inputs.of(*every_pair, cells.counts.ravel(), sample.seed))
     action_side, instrument = outcome_side, cells.pair
     if cells.has_proxies:
         instrument, first = distinct_tuples(cells.proxy, distinct_rows(contexts).codes[cells.cell], actions)
         values = np.hstack([cells.proxy_values[cells.proxy[first]], contexts[cells.cell[first]]])
-        action_side = domain(Inputs.of(values, points[actions[first]], np.bincount(instrument), sample.seed))
+        counts = np.bincount(instrument, cells.weights)
+        action_side = domain(Inputs.of(values, points[actions[first]], counts, sample.seed))
     summed = outcome_side.critics.reshape(cells.size, len(points), -1).sum(1)
     steps = []
     for stage, gauge in zip(sample.stages, bridges.solvers, strict=True):
@@ -52,9 +54,8 @@ def by_vmm(
     # Critics of low rank leave most of a bridge's equations unchecked.
     size = np.count_nonzero(cells.counts)
     warnings = caveats.PENALTY_BIAS.check(size / solver.n_critics, size=size, critics=solver.n_critics)
-    return replace(
-        bridges, solvers=steps, settings={"bridges": name, "solver": "VMM", **asdict(solver)}, warnings=warnings
-    )
+    settings = {"bridges": name, "solver": "VMM", **asdict(solver)}
+    return replace(bridges, solvers=steps, settings=settings, warnings=warnings)
 
 
 def retuned(solvers: Sequence[StepSolver], settings: VMM, regressions: Regressions) -> list[StepSolver]:
@@ -80,7 +81,7 @@ class VMMStep:
     def weight_bridge(self, seen: Weighted) -> WeightBridge:
         stage, first = self.stage, self.records.first
         inputs, critics = self.instrument[first], self.outcome_side.critics
-        taken, shares = critics[stage.pair[first]], self._means(seen, seen.training)
+        taken, shares = critics[stage.pair[first]], self._means(seen, seen.counts)
         if self._factors(seen):
             taken, shares = seen.chosen[first, None] * taken, seen.chosen[first] * shares
             by_cell = critics.reshape(len(self.summed_critics), -1, critics.shape[1])
@@ -103,7 +104,7 @@ class VMMStep:
         key = stage.step, seen.fold, self.settings.alpha_h, self.settings.lambda_h
         if key not in known:
             # Q does not depend on how the past was chosen, so every step can inform it, whatever its eta.
-            values = self._compute_h(seen, 1.0 * seen.training, smooth_outcome)
+            values = self._compute_h(seen, seen.counts, smooth_outcome)
             total = np.einsum("ij,ij->i", seen.policy, values[stage.cell])
             known[key] = ValueBridge(seen.chosen * values.take(stage.pair), total)
         return known[key]
@@ -115,10 +116,9 @@ class VMMStep:
         """`(cells, actions)`."""
         pair, first = self.stage.pair, self.records.first
         critics = self.action_side.critics[self.instrument[first]]
-        shares, target = self._means(seen, seen.training), self._means(seen, eta * mu) @ critics
-        objective = self._objective(
-            pair[first], shares, self._means(seen, eta), critics, target, self.settings.lambda_h
-        )
+        shares, target = self._means(seen, seen.counts), self._means(seen, eta * mu) @ critics
+        weights = self._means(seen, eta)
+        objective = self._objective(pair[first], shares, weights, critics, target, self.settings.lambda_h)
         h = np.zeros(len(self.outcome_side.critics))
         for _ in range(self.settings.rounds * bool(len(objective.inputs))):
             moments = np.sqrt(self._means(seen, (eta * (h[pair] - mu)) ** 2))[:, None] * critics
@@ -127,7 +127,7 @@ class VMMStep:
 
     def _means(self, seen: Weighted, values: Array) -> Array:
         """Each record's share of a mean over the training steps."""
-        return np.asarray(np.bincount(self.records.codes, values) / max(int(seen.training.sum()), 1))
+        return np.asarray(np.bincount(self.records.codes, values) / (seen.counts.sum() or 1.0))
 
     def _objective(
         self, inputs: Array, shares: Array, eta: Array, critics: Array, target: Array, strength: float

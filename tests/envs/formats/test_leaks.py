@@ -88,7 +88,7 @@ def test_a_leak_is_named_and_blanked_in_its_place(kind):
     assert data.labels.observations[-2:] == ("ill", "bp")
     assert not data.steps.observations[:, :-2].any()
     assert data.context == tuple(range(data.steps.n_columns - 2))
-    np.testing.assert_array_equal(data.steps.observations[:, -2:], T[["ill", "bp"]].astype("f4"))
+    np.testing.assert_array_equal(data.steps.observations[:, -2:], T[["ill", "bp"]])
 
 
 def test_ordinary_columns_raise_no_alarm():
@@ -143,7 +143,7 @@ def test_the_value_is_that_of_the_table_without_its_leaks():
 def test_keep_overrules_and_survives_a_round_trip():
     data, notes = read(with_first(T.reward), keep="z")
     assert (notes, data.context) == ("", ())
-    np.testing.assert_array_equal(data.steps.observations[:, 0], T.reward.astype("f4"))
+    np.testing.assert_array_equal(data.steps.observations[:, 0], T.reward)
     back, notes = read(data.to_table())
     assert_same_log(back, data)
     assert (notes, back.labels) == ("", data.labels)

@@ -18,12 +18,6 @@ STORED = Path(__file__).parents[2] / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:minari")
 
 
-@pytest.fixture
-def minari(tmp_path, monkeypatch):
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-    return pytest.importorskip("minari")
-
-
 def test_minari_holds_everything(minari, proxrl, tmp_path):
     data = collect(gym.make("ProxRL/NoisyObs-v0", private_noise=0.1), 12)
     episode = data.to_minari("proxrl/noisy-v0")[1]
@@ -78,7 +72,7 @@ def test_what_is_written_is_version_3_and_a_newer_is_refused(minari):
     assert_whole(Trajectories.from_minari(dataset))
     assert dataset.storage.metadata["proxrl"] == stored.storage.metadata["proxrl"]
     assert {k: v.tolist() for k, v in dataset[1].infos.items()} == {k: v.tolist() for k, v in stored[1].infos.items()}
-    dataset.storage.update_metadata({"proxrl": json.dumps({"version": 4})})
+    dataset.storage.update_metadata({"proxrl": json.dumps({"version": 5})})
     with pytest.raises(ValueError, match="newer"):
         Trajectories.from_minari("new-v0")
 

@@ -60,7 +60,6 @@ def test_each_row_is_an_episode_and_an_empty_label_is_a_category(read, content):
         (CLEAN.replace("age", "patient_id"), {}, "rows share values of 'patient_id'"),
         (CLEAN + "48,7,north,,1", {}, "row 6, column 'action'.*missing"),
         (CLEAN + ",,north,,", {}, "row 6, column 'action'.*missing"),
-        (CLEAN.replace("0.5", ""), {}, "row 2, column 'reward'.*missing"),
         (CLEAN.replace("7.5", ""), {}, "row 3, column 'ph'.*--missing"),
         (CLEAN, {"proxies": "ph", "context": "ph"}, "both proxy and context"),
         (CLEAN, {"proxies": "phh"}, "no proxy column"),

@@ -131,11 +131,7 @@ def test_an_empty_text_cell_is_a_category(cells):
     [
         (T, {"episode": ""}, "episode must name a column"),
         (T, {"outcome": "reward"}, "row 0, column 'reward'.*only one"),
-        (
-            T.assign(reward=T.episode.where(T.episode > 0)),
-            {"outcome": "reward"},
-            "row 2.*missing from the whole episode",
-        ),
+        (T.assign(reward=np.nan), {"outcome": "reward"}, "missing from every episode"),
         (T, {"context": "lab_*"}, r"no context column 'lab_\*'"),
         (T, {"action_bins": [5, 1]}, "rising order"),
         (T.assign(action="high"), {"action_bins": [1]}, "'high' is not a number"),
@@ -166,7 +162,7 @@ def test_every_problem_is_named_and_the_options_offered_mend_them():
     with pytest.raises(ValueError, match="6 problems") as refusal:
         read(table.rename(columns={"reward": "rewards"}), ignore="junk")
     data = read(table.rename(columns={"reward": "rewards"}), **refusal.value.mend)[0]
-    assert (data.labels.observations, data.n_actions) == (("ill", "bp", "bp (missing)"), 4)
+    assert (data.labels.observations, data.n_actions) == (("ill", "bp"), 4)
 
 
 def test_problems_behind_a_wrong_shape_are_named_with_it():
@@ -174,7 +170,7 @@ def test_problems_behind_a_wrong_shape_are_named_with_it():
     table.loc[5, "reward_2"] = None
     with pytest.raises(ValueError, match="3 problems") as refusal:
         read(table)
-    assert refusal.value.mend == {"wide": True, "drop_incomplete": True, "missing": "indicate"}
+    assert refusal.value.mend == {"wide": True, "drop_incomplete": True, "missing": "impute"}
     assert len(read(table, **refusal.value.mend)[0]) == 39
 
 
@@ -191,8 +187,11 @@ def test_incomplete_episodes_are_left_out_only_on_request(blank, options):
     whole = (LONG.assign(y=DIED) if blank == "y" else LONG).sample(frac=1, random_state=0)
     lost = whole.episode.isin([2, 8])
     table = whole.assign(**{blank: whole[blank].mask(lost & ((whole.step == 1) | (blank == "y")))})
-    with pytest.raises(ValueError, match=r"is missing.*--drop-incomplete"):
-        read(table, **options)
+    if blank == "y":
+        assert read(table, **options)[0].steps.outcome_missing.sum() == 2
+    else:
+        with pytest.raises(ValueError, match=r"is missing.*wholly at random.*--drop-incomplete"):
+            read(table, **options)
     (data, notes), right = read(table, drop_incomplete=True, **options), read(whole[~lost], **options)[0]
     assert_same_log(data, right)
     assert (data.labels, "2 of the 40 episodes" in notes) == (right.labels, True)

@@ -30,7 +30,7 @@ def test_an_expert_can_set_the_kernel(sepsis):
 
 
 def test_one_very_long_episode_is_cheap_or_refused(monkeypatch):
-    monkeypatch.setattr("proxrl_eval.bridges.recursion._MAX_WEIGHTS", 200_000)
+    monkeypatch.setattr("proxrl_eval.bridges.transitions._MAX_WEIGHTS", 200_000)
     rng = np.random.default_rng(0)
     lengths = np.append(rng.geometric(0.5, 5_000), 2_000)
     actions, offsets = rng.integers(2, size=lengths.sum()), np.append(0, lengths.cumsum())

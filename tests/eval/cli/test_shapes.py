@@ -68,3 +68,16 @@ def test_a_leak_is_named_beside_the_verdict_and_no_policy_may_read_it(proxrl):
 )
 def test_an_empty_value_is_refused_by_its_flag(proxrl, flag):
     assert f"'--{flag}'" in proxrl(f"{RULE} --{flag} ''", fails=True)
+
+
+def test_flags_for_propensities_codes_and_blank_outcomes(proxrl):
+    proxrl("collect NoisyObs log.csv -n 20 --propensities")
+    assert "propensity:value" in Path("log.csv").read_text()
+    lab = np.random.default_rng(0).normal(size=len(T)).round(2)
+    lab[::100] = -999
+    reward = T.reward.mask((T.step == 2) & (T.episode < 5))
+    T.assign(lab=lab, chance=0.5, reward=reward).to_csv("log.csv", index=False)
+    command = "evaluate log.csv --always 1 --ignore rule --context '*' --propensity chance"
+    assert "add: --missing-codes=-999 --missing impute" in proxrl(command, fails=True)
+    assert "30 cells hold a missing code" in proxrl(f"{command} --missing-codes=-999 --missing impute")
+    assert "5 episodes have a blank outcome" in proxrl(f"{command} --keep-values=-999")

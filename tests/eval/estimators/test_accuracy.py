@@ -57,7 +57,9 @@ def test_terminations_act_as_a_discount_and_cut_offs_do_not(estimator, stop, cut
     result = estimator().fit(data).estimate(soft)
     truth = policy_value(env, soft, 1 - stop) + 3 * ((1 - stop) ** np.arange(4)).sum()
     assert_near(result, truth, 0.35 if estimator is MarginalProximalDR else 0.6 if stop else 1.0)
-    assert codes(result.improvement()) == ({"cut_off_episodes"} if cut else set())
+    assert not codes(result.improvement())
+    logged = policy_value(env, None, 1 - stop) + 3 * ((1 - stop) ** np.arange(4)).sum()
+    assert result.value - result.improvement().value == pytest.approx(logged, abs=0.15)
 
 
 def test_a_reward_at_the_last_step_is_right_unpooled(log, optim):

@@ -5,7 +5,8 @@ import pytest
 
 from proxrl_envs import collect
 from proxrl_eval import Kernel, MarginalProximalDR, MeanReward, NoProxy, ProximalDR, TabularMDP
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.decisions import Record
+from proxrl_eval.roles.cells import Cells
 from tests.helpers import changed, soft, two_state_env
 
 GAMMA, N, H = 0.9, 300, 3
@@ -148,7 +149,7 @@ def test_baselines():
 def test_the_kernel_regression_is_a_gaussian_process_posterior(sepsis):
     data = collect(sepsis, 30, seed=0)
     cells = Cells.of(data.steps, NoProxy().proxies(data))
-    model = Kernel(n_features=40).basis(cells, 90, np.random.default_rng(0)).regression
+    model = Kernel(n_features=40).basis(cells, 90, np.random.default_rng(0), Record()).regression
     design = np.column_stack(
         [
             np.outer(model.features[:, i], model.actions[:, j]).ravel()

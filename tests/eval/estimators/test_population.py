@@ -9,13 +9,25 @@ import pytest
 
 from proxrl_envs import FrameStackPolicy, Trajectories, policy_value, target_policy
 from proxrl_envs.policies.target import Target
-from proxrl_eval import NoProxy, Options, PreviousStep, PriorObservation, Problem, Tabular, TabularMDP, TwoViews
+from proxrl_eval import (
+    Linear,
+    MarginalProximalDR,
+    NoProxy,
+    Options,
+    PreviousStep,
+    PriorObservation,
+    Problem,
+    ProximalDR,
+    Tabular,
+    TabularMDP,
+    TwoViews,
+)
 from proxrl_eval.bridges.canonical.solver import CanonicalSolver
-from proxrl_eval.bridges.recursion import Part
+from proxrl_eval.decisions import Record
 from proxrl_eval.estimators.passes import backward, forward
-from proxrl_eval.proxies.cells import Cells
-from proxrl_eval.proxies.stages import on_stages, stages_of
-from tests.helpers import ByStep, Grudge, changes_frames, soft, two_state_env
+from proxrl_eval.roles.cells import Cells
+from proxrl_eval.roles.stages import on_stages, stages_of
+from tests.helpers import ByStep, Grudge, changed, changes_frames, soft, two_state_env
 from tests.population import ExactStep, population
 
 ENVS = {
@@ -55,19 +67,17 @@ def sequential_limits(name, reduction, policy, gamma=1.0, spoil=None):
 
 def on_exact_moments(bridges, p, target):
     """The scores of the same recursion, refitted as if on a trillion episodes."""
-    recursion, basis = bridges.recursion, bridges.basis
-    rows, cells = recursion.transitions, recursion.sample.cells
-    weight, parts = 1e12 * np.repeat(p, 3), []
-    instruments = basis.instruments(rows.proxy, rows.cell, rows.action)
-    for part in recursion.folds[0].parts(0):
-        counts = np.bincount(rows.of_step, weight * (cells.follow if part.continues else 1))
-        rewards = None if part.reward_sums is None else np.bincount(rows.of_step, weight * cells.steps.rewards)
+    rows, basis, fold = bridges.tables.rows, bridges.basis, bridges.tables.folds[0]
+    cells, weight, solvers = rows.sample.cells, 1e12 * np.repeat(p, 3), []
+    for censoring in [1, cells.censoring][: len(fold.solvers[0])]:
+        counts = np.bincount(rows.of_step, weight * censoring)
         smooth = basis.regression.smoother(cells.table(rows.pair, counts))
-        solver = CanonicalSolver(rows.pair, counts, smooth, instruments and instruments.correction(counts, counts))
-        parts.append(Part(solver, rewards, part.continues))
+        correction = bridges.instruments and bridges.instruments.correction(counts, counts)
+        solvers.append(CanonicalSolver(rows.pair, counts, smooth, correction))
+    rewards = np.bincount(rows.of_step, weight * cells.steps.rewards)
     starts = np.bincount(cells.cell[::3], weight[::3], cells.size)
-    exact = replace(recursion, folds=[recursion.folds[0]._replace(stages=[parts], starts=starts)])
-    return exact.scores(exact.ask(target))[0]
+    exact = replace(bridges.tables, folds=[fold._replace(solvers=[solvers], outcomes=[[rewards]], starts=starts)])
+    return exact.scores(exact.ask(target))[0][0]
 
 
 @pytest.mark.parametrize("gamma", [1.0, 0.7])
@@ -84,9 +94,20 @@ def test_each_marginal_score_is_unbiased(name, reduction, policy, final):
     steps = data.steps if final else replace(data.steps, final_observations=None)
     problem = Problem.of(Options(gamma=0.7), Trajectories.from_steps(steps), reduction)
     sample = problem.sample(np.zeros(len(p), int), reduction.allows.window or target.reads.window, stationary=True)
-    scores = on_exact_moments(Tabular().marginal(sample), p, target)
+    scores = on_exact_moments(Tabular().bridges(sample, Record()), p, target)
     limits = [p @ form for form in scores.forms.values()]
     assert limits == pytest.approx([policy_value(ENVS[name], policy, 0.7)] * 3, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", [MarginalProximalDR, ProximalDR])
+@pytest.mark.parametrize("bridges", [Tabular(), Linear()])
+def test_the_population_as_weighted_episodes_gives_the_truth(kind, bridges):
+    """Each trajectory stands many times, and has its probability as its weight."""
+    data, p = listed("past")
+    copies = np.tile(np.arange(len(p)), 30)
+    weighted = changed(data[copies], weights=p[copies], clusters=np.arange(30).repeat(len(p)))
+    result = kind(bridges=bridges).fit(weighted).estimate(soft)
+    assert result.value == pytest.approx(policy_value(ENVS["past"], soft), abs=0.01)
 
 
 @pytest.mark.parametrize(("spoil", "broken"), [("q", "is"), ("h", "reg")])

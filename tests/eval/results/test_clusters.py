@@ -35,7 +35,9 @@ def test_copies_of_an_episode_add_no_certainty(noisy, optim, estimator):
     copies = np.repeat(np.arange(4000), 4)
     once, repeated = (estimator.fit(each).estimate(optim) for each in (data, clustered(data[copies], 3 * copies)))
     assert repeated.stderr == pytest.approx(once.stderr, rel=0.3)
-    assert Estimate(repeated.scores).stderr == pytest.approx(repeated.stderr / 2, rel=0.01)
+    assert Estimate(repeated.scores).stderr == pytest.approx(
+        Estimate(repeated.scores, clusters=copies).stderr / 2, rel=0.01
+    )
     assert np.array_equal(repeated.improvement().clusters, copies)
 
 

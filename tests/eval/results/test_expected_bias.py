@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from proxrl_eval import Estimate, Options, Problem, compare
 from proxrl_eval.results import diagnostics
 from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.scores import Scores
@@ -17,10 +18,23 @@ from proxrl_eval.results.scores import Scores
         ({"smoothing": 9}, 3.25**0.5),
     ],
 )
-def test_expected_biases_widen_the_interval_in_quadrature_and_leave_the_value(figures, factor):
-    robust = np.random.default_rng(0).normal(3, 1, 100)
-    wider = Scores({"dr": robust, "reg": np.ones(100)}, np.ones(100), figures=figures).widened().forms["dr"]
-    assert (wider.mean(), wider.std()) == pytest.approx((robust.mean(), factor * robust.std()))
+def test_expected_biases_widen_the_interval_in_quadrature_and_leave_the_scores(log, figures, factor):
+    problem, robust = Problem.of(Options(), log[:100]), np.random.default_rng(0).normal(3, 1, 100)
+    forms = {"dr": robust, "is": robust, "reg": np.ones(100)}
+    result = problem.conclude(Scores(forms, np.ones(300), figures=figures).widened())
+    np.testing.assert_array_equal(result.scores, robust)
+    assert result.stderr == pytest.approx(factor * robust.std(ddof=1) / 10)
+    assert result.improvement().allowance == result.allowance
+
+
+def test_the_allowance_of_a_difference_follows_the_correlation_of_the_scores():
+    first, second = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 2)))[0].T
+    first, second = first - first.mean(), second - second.mean()
+    one, same, other, opposite = (
+        Estimate(x, allowance=a) for x, a in ((first, 3), (first, 3), (second, 4), (-first, 4))
+    )
+    found = [compare(one, each).allowance for each in (same, other, opposite, Estimate(second))]
+    assert found == pytest.approx([0, 5, 7, 3], abs=0.1)
 
 
 @pytest.mark.parametrize(("figure", "code"), [("step_shift", "steps_differ"), ("history_shift", "hidden_state")])

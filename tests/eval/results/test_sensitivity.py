@@ -58,7 +58,7 @@ def test_a_fair_coin_gives_the_known_bounds(learner):
 
 def test_one_step_is_the_literal_formula():
     result = coin().estimate(always(1))
-    _, weights, residuals = result.exposure.one_step
+    _, weights, residuals, _ = result.exposure.one_step
     s2, v2, factor = np.mean(residuals**2), np.mean(weights**2), np.sqrt(0.3 * 0.6 / 0.4)
     bounds = result.sensitivity(outcome=0.3, action=0.6)
     assert bounds.bias == pytest.approx(factor * np.sqrt(s2 * v2))

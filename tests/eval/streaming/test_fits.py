@@ -157,7 +157,7 @@ def test_choices_made_on_a_small_sample_cost_less_than_the_noise(log, bridges, t
 
 
 def test_a_long_log_is_kept_in_single_precision(tmp_path, monkeypatch):
-    monkeypatch.setattr("proxrl_eval.results.pieces._LONG", 100)
+    monkeypatch.setattr("proxrl_eval.results.batches._LONG", 100)
     data = logged(*NOISY)
     for scale in 1.0, 1e30:
         paid = Trajectories.from_steps(replace(data.steps, rewards=scale * (data.steps.rewards + 1e6)))

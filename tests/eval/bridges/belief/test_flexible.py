@@ -1,12 +1,13 @@
 """`Belief(regressor=...)`."""
 
 import random
+from functools import partial
 
 import numpy as np
 import pytest
 
 from proxrl_eval import Belief, MarginalProximalDR
-from proxrl_eval.bridges.belief.flexible import by_regressor
+from proxrl_eval.features.flexible import by_network, by_regressor
 from tests.eval.bridges.belief.models import Clinic, assert_corrected, treat, truth
 
 pytest.importorskip("sklearn")
@@ -23,9 +24,32 @@ def estimate_with(regressor, data):
 def test_each_fold_is_predicted_by_a_fit_to_the_others():
     rng = np.random.default_rng(0)
     inputs, targets, fold = rng.standard_normal((60, 3)), rng.standard_normal((60, 2)), np.arange(60) % 3
-    found = by_regressor(Ridge(), inputs, targets, fold, seed=0)(inputs, fold)
+    found = by_regressor(Ridge(), 0, inputs, targets, np.ones(60), fold).transform(inputs, fold)
     for own in (fold == k for k in range(3)):
         np.testing.assert_allclose(found[own], Ridge().fit(inputs[~own], targets[~own]).predict(inputs[own]))
+
+
+def test_each_half_is_predicted_by_the_network_of_the_other():
+    """The halves share a curve, and each has a level of its own, which only its own network could know."""
+    rng, fold = np.random.default_rng(0), np.arange(2000) % 5
+    inputs, level = rng.standard_normal((2000, 2)), np.where(fold % 2, 0.3, -0.3)
+    curve = inputs[:, 0] ** 2 - 1
+    found = by_network(0, inputs, (curve + level)[:, None], np.ones(2000), fold).transform(inputs, fold)[:, 0]
+    assert [np.median((found - curve)[fold % 2 == half]) for half in (0, 1)] == pytest.approx([0.3, -0.3], abs=0.1)
+
+
+def test_a_network_that_finds_nothing_is_not_used():
+    inputs, targets = np.random.default_rng(0).standard_normal((2, 2000, 2))
+    assert by_network(0, inputs, targets, np.ones(2000), np.arange(2000) % 5) is None
+
+
+@pytest.mark.parametrize("flexible", [partial(by_network, 0), partial(by_regressor, KNeighborsRegressor(50), 0)])
+def test_weights_decide_between_rows_that_disagree(flexible):
+    rng, fold = np.random.default_rng(0), np.arange(3000) % 5
+    inputs, is_heavy = rng.standard_normal((3000, 1)), rng.random(3000) < 0.5
+    targets = inputs**2 + np.where(is_heavy, 1, -1)[:, None]
+    found = flexible(inputs, targets, np.where(is_heavy, 1.8, 0.2), fold).transform(inputs, fold)
+    assert np.median(found - inputs**2) == pytest.approx(0.8, abs=0.1)
 
 
 def test_a_regressor_that_memorises_does_no_harm_and_is_left_unfitted():

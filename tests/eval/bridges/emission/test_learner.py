@@ -1,5 +1,7 @@
 import pickle
+from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -8,9 +10,12 @@ from scipy.special import expit
 
 from proxrl_envs import Trajectories, collect, policy_value, target_policy
 from proxrl_eval import Kernel, MarginalProximalDR, NoProxy, ProximalDR, SharedEmission, Target
-from proxrl_eval.bridges.emission.bridges import _smoother
+from proxrl_eval.bridges.emission.bridges import ClassOperator, _smoother
+from proxrl_eval.bridges.emission.calibration import Calibrated
 from proxrl_eval.bridges.emission.readings import see_through
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.bridges.recursion import forward
+from proxrl_eval.decisions import Record
+from proxrl_eval.roles.cells import Cells
 from tests.helpers import always, assert_near
 
 
@@ -68,7 +73,7 @@ def test_a_total_is_seen_through_and_a_second_reading_is_not():
 def test_the_mixed_regression_is_a_gaussian_process_posterior(sepsis):
     rng, data = np.random.default_rng(0), collect(sepsis, 30, seed=0)
     cells = Cells.of(data.steps, NoProxy().proxies(data))
-    model = Kernel(n_features=40).basis(cells, 90, rng).regression
+    model = Kernel(n_features=40).basis(cells, 90, rng, Record()).regression
     model = type(model)(model.features[:20], model.actions, model.spans, model.ridge, 0.3)
     context, classes, outcome = rng.integers(10, size=90), rng.dirichlet([1, 1], 90), rng.normal(size=90)
     mixture = np.zeros((90, 10, 2, 8))
@@ -84,12 +89,60 @@ def test_the_mixed_regression_is_a_gaussian_process_posterior(sepsis):
 
 def test_the_weighting_and_regression_forms_are_adjoint():
     """On the training folds, weighting the rewards must give the value that the regression gives."""
-    bridges = fitted().bridges(1).bridges.bridges
+    bridges = fitted().bridges(1).evaluate.__self__
     fold = bridges.folds[0]
-    training = np.setdiff1d(np.arange(len(bridges.follow)), fold.rows)
+    training = np.setdiff1d(np.arange(len(bridges.censoring)), fold.rows)
     own = fold._replace(rows=training)
-    forms = type(bridges)(**vars(bridges) | {"folds": [own]}).scores(Target.of(always(1), 2)).forms
+    forms = replace(bridges, folds=[own]).evaluate(Target.of(always(1), 2))[0].forms
     assert forms["is"].sum() == pytest.approx(forms["reg"].sum(), rel=1e-5)
+
+
+def calibrated(weights):
+    """Two classes, read twice, whose chances turn on one column."""
+    rng = np.random.default_rng(0)
+    columns = np.column_stack([np.ones(4000), rng.normal(size=4000)])
+    ill = rng.random(4000) < expit(2 * columns[:, 1])
+    symbols = [1 * (ill ^ (rng.random(4000) < 0.15)) for _ in range(2)]
+    return Calibrated.of(np.full((4000, 2), 0.5), columns, symbols, weights, [np.array([[0.8, 0.2], [0.2, 0.8]])] * 2)
+
+
+def test_the_influence_is_the_change_in_a_value_when_steps_are_reweighted(monkeypatch):
+    monkeypatch.setattr("proxrl_eval.bridges.emission.calibration._TOLERANCE", 1e-9)
+    fit = calibrated(np.ones(4000))
+    slopes = np.outer(1 + fit.columns[:, 1], [0, 1]) + np.outer(fit.symbols[0], [2, 0])
+    influence = fit.influence(slopes)
+    for direction in np.sign(influence), 1.0 * (influence > 0.1):
+        up, down = (np.vdot(slopes, calibrated(1 + step * direction).classes) for step in (0.01, -0.01))
+        assert influence @ direction == pytest.approx((up - down) / 0.02, rel=0.15)
+
+
+def test_each_score_holds_its_episodes_influence_through_the_posterior():
+    """The summed scores are linear in the posterior, so a difference gives their gradient exactly."""
+    bridges, target, asked = fitted().bridges(1).evaluate.__self__, Target.of(always(1), 2), []
+    posterior, first = bridges.posterior, bridges.sample.cells.steps.first
+    marker, shift = np.random.default_rng(0).normal(size=(2, len(posterior.classes)))
+
+    def scores(influence):
+        known = SimpleNamespace(
+            classes=posterior.classes, influence=lambda slopes: asked.append(slopes.copy()) or influence
+        )
+        return replace(bridges, posterior=known).evaluate(target)[0].forms["dr"]
+
+    without = scores(0 * marker)
+    np.testing.assert_allclose(scores(marker) - without, np.add.reduceat(marker, first), atol=1e-9)
+    # The gradient holds each step's weights still, so they are taken from the same posterior.
+    change = 1e-5 * np.outer(shift, [1, -1])
+    paid = bridges.evaluate(target)[0].weights
+    moved = replace(bridges, posterior=SimpleNamespace(classes=posterior.classes + change, influence=lambda _: 0))
+    passes = []
+    for fold in bridges.folds:
+        operator = ClassOperator(fold, bridges.state, lambda step: np.tile([0, 1.0], (len(bridges.state), 1)))
+        passes.append((operator, [0 * weights[1] for _, weights in forward(operator, fold.starts, 0.9, 3)]))
+    still = replace(
+        bridges, posterior=SimpleNamespace(classes=posterior.classes, influence=lambda s: asked.append(s) or 0)
+    )
+    difference = moved._scores(passes, paid, 0).forms["dr"].sum() - still._scores(passes, paid, 0).forms["dr"].sum()
+    assert difference == pytest.approx(np.vdot(asked[-1], change), rel=1e-4)
 
 
 def test_refusals(log):

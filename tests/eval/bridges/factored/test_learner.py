@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from proxrl_envs import collect, policy_value, target_policy
-from proxrl_eval import Factored, Kernel, MarginalProximalDR, ProximalDR
+from proxrl_eval import Estimate, Factored, Kernel, MarginalProximalDR, ProximalDR
 from tests.eval.bridges.factored.models import Plant
 from tests.helpers import ByStep, always, assert_near, changed
 
@@ -42,10 +42,13 @@ def test_discounts_steps_and_a_horizon_beyond_the_log(paid_on_arrival):
 def test_a_wrong_model_moves_the_value_only_so_far():
     data = Plant().log(1000)
     fitted, kernel = (MarginalProximalDR(bridges=bridges).fit(data) for bridges in (Factored(), Kernel()))
-    bridges, target = fitted.bridges(1), fitted.problem.target(always(7))
-    wrong = replace(bridges, model=replace(bridges.model, reward=bridges.model.reward + 100))
+    fit, target = fitted.bridges(1), fitted.problem.target(always(7))
+    bridges = fit.evaluate.__self__
+    wrong = replace(
+        fit, evaluate=replace(bridges, model=replace(bridges.model, rewards=bridges.model.rewards + 100)).evaluate
+    )
     found, expected = fitted.problem.conclude(wrong.scores(target)), kernel.estimate(always(7))
-    assert found.value == pytest.approx(expected.value + 3 * found.stderr, abs=0.01)
+    assert found.value == pytest.approx(expected.value + 3 * Estimate(found.scores).stderr, abs=0.01)
 
 
 def test_variables_that_move_together_are_left_to_the_kernel():

@@ -9,7 +9,7 @@ from proxrl_eval import NoProxy
 from proxrl_eval.bridges.factored.dynamics import Dynamics
 from proxrl_eval.bridges.factored.trees import forest, tree
 from proxrl_eval.bridges.factored.variables import Variables, questions
-from proxrl_eval.proxies.cells import Cells
+from proxrl_eval.roles.cells import Cells
 from tests.helpers import changed
 
 

@@ -1,0 +1,1 @@
+"""Array functions and small fitted maps that know nothing of logs or estimators."""

@@ -14,6 +14,7 @@ nav:
   - Environments: environments.md
   - Estimators: estimators.md
   - The belief: belief.md
+  - The twin: twin.md
   - Warnings: warnings.md
   - Sensitivity: sensitivity.md
   - The paper: paper.md

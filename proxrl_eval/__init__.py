@@ -27,6 +27,10 @@ from proxrl_eval.results.exposure import Spreads
 from proxrl_eval.results.scores import Scores
 from proxrl_eval.roles.reductions import NoProxy, PreviousStep, PriorObservation, Proxies, Reduction, TwoViews
 from proxrl_eval.roles.sample import Sample
+from proxrl_eval.twin.answers import Rehearsal, Returns
+from proxrl_eval.twin.check import TwinCheck
+from proxrl_eval.twin.estimator import Twin
+from proxrl_eval.twin.fitted import FittedTwin
 
 __all__ = [
     "VMM",
@@ -41,6 +45,7 @@ __all__ = [
     "Estimator",
     "ExactEvaluator",
     "Factored",
+    "FittedTwin",
     "Kernel",
     "Learner",
     "Linear",
@@ -59,6 +64,8 @@ __all__ = [
     "ProximalEvaluator",
     "Ranking",
     "Reduction",
+    "Rehearsal",
+    "Returns",
     "Rows",
     "Sample",
     "Scores",
@@ -68,6 +75,8 @@ __all__ = [
     "TabularMDP",
     "Target",
     "TimeIndependentSampling",
+    "Twin",
+    "TwinCheck",
     "TwoViews",
     "audit",
     "check_estimator",

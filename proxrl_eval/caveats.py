@@ -314,4 +314,43 @@ LONG_HORIZON = Rule(
     below=True,
 )
 
+# The twin
+
+POOR_TWIN = Rule(
+    "poor_twin",
+    "The twin does not reproduce the log: the {name} is {twin:.3g} in it, and {held:.3g} in held-out episodes. Beyond "
+    "noise, that is {figure:.2f} standard deviations (above {limit:g}).",
+    "See twin.check(); try a greater effort=, or prefer MarginalProximalDR.",
+    limit=0.1,
+)
+BEYOND_THE_LOG = Rule(
+    "beyond_the_log",
+    "{figure:.0%} of the policy's simulated steps (above {limit:.0%}) are in states, or take actions, that the log "
+    "hardly shows, so the twin extrapolates.",
+    "Try a policy closer to the log's, or a log that explores more.",
+    limit=0.1,
+)
+UNRELATED_PROXIES = Rule(
+    "unrelated_proxies",
+    "The proxies are no more related than noise, at {figure:.2f} times its correlation (below {limit:g}), so the twin "
+    "cannot tell a hidden state from them and confounding may remain.",
+    "Try a private view or more episodes; mark columns that hold no error as context.",
+    limit=1.0,
+    below=True,
+)
+POOR_IMITATION = Rule(
+    "poor_imitation",
+    "The twin needs a rule in place of a column of proposed actions, and the best that was learned misses {figure:.0%} "
+    "of them (above {limit:.0%}).",
+    "Give the policy as a function, with --policy.",
+    limit=0.05,
+)
+TWIN_DISAGREES = Rule(
+    "twin_disagrees",
+    "For {name} the estimate is {own}, and the twin's is {twin}. They are {figure:.1f} standard errors apart (above "
+    "{limit:g}), so at least one is biased.",
+    "See the twin's check in --report, and try twin.rehearse in Python.",
+    limit=2.0,
+)
+
 RULES = {rule.code: rule for rule in tuple(globals().values()) if isinstance(rule, Rule)}

@@ -26,6 +26,7 @@ class Driver(Simulator):
     prior_step = False  # whether one logging step is taken, and logged, before the episode starts
     action_features: Array | None = None  # (n_actions, k)
     action_feature_names: tuple[str, ...] = ()
+    action_labels: tuple[str, ...] = ()  # for its logs, whose actions are otherwise only numbered
     truth_episodes = 250_000  # a standard error of 1/500 of the standard deviation of one return
 
     @abstractmethod

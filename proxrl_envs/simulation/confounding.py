@@ -4,15 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
 from proxrl_envs.models.confounded import Confounded
 from proxrl_envs.models.pool import EnvSource, affordable_episodes
-from proxrl_envs.models.scenario import check_render_mode
 from proxrl_envs.policies.protocol import Policy
-from proxrl_envs.simulation.registry import ENTRY_POINT, VECTOR_ENTRY_POINT
+from proxrl_envs.simulation.registry import environment_of
 
 
 def confound(
@@ -52,12 +50,4 @@ def confound(
     if truth_episodes is None:
         truth_episodes = affordable_episodes(horizon)
     model.truth_episodes = checks.whole_number("truth_episodes", truth_episodes, 2)
-    spec = EnvSpec(
-        "Confounded",
-        entry_point=ENTRY_POINT,
-        vector_entry_point=VECTOR_ENTRY_POINT,
-        kwargs={"model": model, "horizon": horizon},
-        order_enforce=False,
-        disable_env_checker=True,
-    )
-    return gym.make(spec, render_mode=check_render_mode(render_mode))
+    return environment_of("Confounded", model, horizon, render_mode)

@@ -48,9 +48,8 @@ def collect(
         propensities=np.minimum(oracle.propensities, 1) if propensities else None,  # a sum may round to above 1
         **arrays,
     )
-    labels = Labels(
-        tuple(columns.observation), tuple(columns.private), action_features=scenario.simulator.action_feature_names
-    )
+    names = tuple(columns.observation), tuple(columns.private), scenario.simulator.action_labels
+    labels = Labels(*names, action_features=scenario.simulator.action_feature_names)
     return Trajectories.from_steps(steps, labels, oracle)
 
 

@@ -3,10 +3,11 @@
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from proxrl_envs._util import checks
 from proxrl_envs.models import wrappers
-from proxrl_envs.models.scenario import ModelSource, Scenario
+from proxrl_envs.models.scenario import ModelSource, Scenario, check_render_mode
 from proxrl_envs.policies.protocol import Policy
 
 ENTRY_POINT = "proxrl_envs.env:POMDPEnv"
@@ -33,6 +34,19 @@ def register(env_id: str, model: ModelSource | gym.Env[Any, Any], **defaults: An
         vector_entry_point=VECTOR_ENTRY_POINT,
         kwargs={"model": model, **defaults},
     )
+
+
+def environment_of(name: str, model: ModelSource, horizon: int, render_mode: str | None = None) -> gym.Env[Any, Any]:
+    """An environment that is not registered, but has the `spec` from which Gymnasium makes more of it."""
+    spec = EnvSpec(
+        name,
+        entry_point=ENTRY_POINT,
+        vector_entry_point=VECTOR_ENTRY_POINT,
+        kwargs={"model": model, "horizon": horizon},
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+    return gym.make(spec, render_mode=check_render_mode(render_mode))
 
 
 def environment_ids() -> list[str]:

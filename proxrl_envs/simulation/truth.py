@@ -89,11 +89,11 @@ def monte_carlo_value(
 
 def _simulated(scenario: Scenario, policy: Policy | None, gamma: float, n: int, seed: int) -> MonteCarloValue:
     parts = batches(scenario, actor_of(scenario, policy, most_draws=1), n, seed)
-    returns = np.concatenate([_returns(batch["rewards"], batch["lengths"], gamma) for batch in parts])
+    returns = np.concatenate([discounted_returns(batch["rewards"], batch["lengths"], gamma) for batch in parts])
     return MonteCarloValue(float(returns.mean()), float(returns.std(ddof=1) / np.sqrt(n)))
 
 
-def _returns(rewards: Array, lengths: Array, gamma: float) -> Array:
+def discounted_returns(rewards: Array, lengths: Array, gamma: float) -> Array:
     """`(episodes,)`, from the rewards of all their steps."""
     first = offsets_of(lengths)[:-1]
     steps = np.arange(len(rewards)) - np.repeat(first, lengths)

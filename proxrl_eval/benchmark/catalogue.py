@@ -16,10 +16,12 @@ from proxrl_eval.estimators.baselines import MeanReward, TabularMDP, TimeIndepen
 from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.roles.reductions import NoProxy
+from proxrl_eval.twin.estimator import Twin
 
 ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "MarginalProximalDR": MarginalProximalDR,
     "ProximalDR": ProximalDR,
+    "Twin": Twin,
     "Linear": partial(MarginalProximalDR, bridges=Linear()),
     "TwoStageLeastSquares": partial(MarginalProximalDR, bridges=Linear(additive=True), score="reg", folds=1),
     "VMM": partial(ProximalDR, solver=VMM()),

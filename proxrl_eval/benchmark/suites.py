@@ -83,7 +83,7 @@ _OTHERS = ("OrdinaryDR", "PerDecisionIS", "StateOracle")
 _BRIEF = ("MarginalProximalDR", "ProximalDR", "TabularMDP", "MeanReward")
 _SIZES = (200, 500, 1000, 2000, 5000, 10_000)
 _CONTINUOUS = ("MarginalProximalDR", "Linear", "Ordinary", "StateOracle")
-_WARDS: Sequence[dict[str, Any]] = ({}, {"instance": 1}, {"n_hidden": 2}, {"n_context": 40, "discharge": False})
+WARDS: Sequence[dict[str, Any]] = ({}, {"instance": 1}, {"n_hidden": 2}, {"n_context": 40, "discharge": False})
 
 
 def _continuous(name: str, size: int, **fields: Any) -> Task:
@@ -123,9 +123,9 @@ SUITES: dict[str, Sequence[Task]] = {
         ),
     ],
     "continuous": [
-        *(_continuous("Ward", 5000, options=ward, runs=10) for ward in _WARDS),
+        *(_continuous("Ward", 5000, options=ward, runs=10) for ward in WARDS),
         # FQE reads no private view, so it would only repeat itself.
-        *(_continuous("Ward", 5000, options=ward | {"private": False}, runs=10, slow=()) for ward in _WARDS),
+        *(_continuous("Ward", 5000, options=ward | {"private": False}, runs=10, slow=()) for ward in WARDS),
         _continuous("PointTreatment", 2000, runs=50),
         _continuous("Drift", 500, policies=["slope-minus-2", "slope-2"], gamma=0.95),
         _continuous("NoisyCartPole", 1000, runs=10),

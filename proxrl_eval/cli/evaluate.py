@@ -10,10 +10,11 @@ from typing import Any
 import click
 
 from proxrl_envs import Reads
+from proxrl_envs._util import checks
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.files import find, is_stored
-from proxrl_eval import Estimate, MarginalProximalDR, NoProxy, Reduction, caveats
+from proxrl_eval import Estimate, MarginalProximalDR, NoProxy, Reduction, Twin, caveats
 from proxrl_eval.cli import options
 from proxrl_eval.cli.files import Files, PolicyColumns, are_many, check_streams, in_flags, workers
 from proxrl_eval.cli.findings import Findings
@@ -22,6 +23,7 @@ from proxrl_eval.cli.sources import Source, check_stored
 from proxrl_eval.cli.subgroups import estimated, subgroups
 from proxrl_eval.cli.summary import show_summary
 from proxrl_eval.cli.table_options import table_options
+from proxrl_eval.cli.twins import SecondOpinion
 from proxrl_eval.estimators.base import Options, estimate_with
 from proxrl_eval.results.exposure import Shares, check_shares
 from proxrl_eval.roles.reductions import default_reduction
@@ -75,6 +77,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 @click.option(
     "--lower-is-better", is_flag=True, help="Values are costs. They keep their sign, and rankings turn round."
 )
+@click.option("--twin", is_flag=True, help="Add the answer of a simulator fitted to the log. It needs torch.")
 @click.option("--by", metavar="NAME", help="Add a row for each value that this column has at the first step.")
 @click.option(
     "--sensitivity",
@@ -111,6 +114,7 @@ def evaluate(
     estimator: str,
     unpooled: bool,
     lower_is_better: bool,
+    twin: bool,
     by: str | None,
     shares: Shares | None,
     verbose: bool,
@@ -153,6 +157,8 @@ def evaluate(
         raise click.UsageError(
             f"--unpooled applies to estimators that pool steps, as the default does; not {estimator}"
         )
+    if twin:
+        checks.require("torch", "twin")
     asked = {name: value for name, value in layout.items() if value is not None}
     wanted, is_many = PolicyColumns(columns, probabilities), are_many(file)
     paths = list(find(file)) if is_many else [Path(file[0])]
@@ -202,7 +208,14 @@ def evaluate(
         elif reads.window:
             plain = replace(default, reduction=NoProxy()).fit(source.log)
             ordinary = {name: plain.estimate(policy) for name, policy in policies.items()}
-    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better)
+        opinion = None
+        if twin:
+            opinion = SecondOpinion.of(
+                Twin(gamma=gamma, horizon=horizon, seed=seed, reduction=reduction), source, policies
+            )
+            estimates, is_ordinary = opinion.judged(estimates, lower_is_better), ordinary is estimates
+            ordinary = estimates if is_ordinary else ordinary
+    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better, opinion)
     if not as_json:
         (Findings.show if verbose else show_summary)(findings)
     if report:

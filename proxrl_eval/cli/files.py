@@ -17,7 +17,7 @@ from proxrl_envs._util.processes import dask_client, end_with
 from proxrl_envs.formats.tables.refusals import RefusedTable
 from proxrl_envs.shards.notes import Remarks
 from proxrl_envs.shards.survey import Survey
-from proxrl_eval import MarginalProximalDR, MeanReward
+from proxrl_eval import MarginalProximalDR, MeanReward, Twin
 
 if TYPE_CHECKING:
     from proxrl_envs.formats.tables.table import Table
@@ -86,7 +86,7 @@ class Files(Shards):
 def check_streams(name: str, estimator: object) -> None:
     """Before any file is read."""
     is_marginal = isinstance(estimator, MarginalProximalDR) and getattr(estimator.learner, "streams", False)
-    if not (is_marginal or isinstance(estimator, MeanReward)):
+    if not (is_marginal or isinstance(estimator, MeanReward | Twin)):
         raise ValueError(f"{name} cannot stream a log in many files. {_GO_ON}")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from proxrl_eval.cli.output import paragraph, print_table, say
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.cli.subgroups import SubgroupRow
+from proxrl_eval.cli.twins import SecondOpinion
 from proxrl_eval.cli.verdict import Verdict, beyond_noise, same
 from proxrl_eval.display import text as report
 from proxrl_eval.display.page import Page, as_png
@@ -95,6 +96,7 @@ class Findings:
     subgroups: Sequence[SubgroupRow]
     shares: Shares | None
     lower_is_better: bool = False
+    twin: SecondOpinion | None = None
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -149,7 +151,9 @@ class Findings:
 
     def _warnings(self, name: str) -> list[str]:
         estimate = self.estimates[name]
-        return list(map(str, dict.fromkeys((estimate.improvement() if estimate.logged else estimate).warnings)))
+        own = dict.fromkeys((estimate.improvement() if estimate.logged else estimate).warnings)
+        twins = self.twin.estimates[name].warnings if self.twin else ()
+        return [*map(str, own), *(f"For the twin: {warning}" for warning in twins if warning not in own)]
 
     def _differences(self) -> Iterator[tuple[str, str, Estimate, Estimate | None]]:
         """Each policy minus the last, by the chosen estimator and by the ordinary one."""
@@ -185,6 +189,15 @@ class Findings:
     def extras(self, full: bool = True) -> Iterator[Block]:
         """The tables that a flag asked for. Unless `full`, they keep to the verdict's figure."""
         verdict = self.verdict
+        if self.twin:
+            pairs = {name: (own, self.twin.estimates[name]) for name, own in self.estimates.items()}
+            if verdict.margin and (margin := verdict.margin_in(self.twin.estimates)):
+                pairs[verdict.contest] = verdict.margin, margin
+            rows = [[name, *map(report.compact, pair), codes(pair[1]) or "none"] for name, pair in pairs.items()]
+            header = ["", self.first.estimator, "twin", "the twin's warnings"]
+            yield "Beside a twin of the log, with 95% intervals", header, rows
+            if full:
+                yield "The twin beside held-out episodes", ["", "held out", "twin"], self.twin.check.rows()
         if shares := self.shares:
             bounded = list(self.estimates.items()) if full or not verdict.margin else []
             bounded += [(verdict.contest, verdict.margin)] if verdict.margin else []
@@ -248,6 +261,9 @@ class Findings:
                 page.add("p", text, "warning")
             page.table([], self._rows(name))
             page.picture(as_png(estimate.plot()), f"Diagnostics of {name}")
+        if self.twin:
+            page.add("h2", "The twin's check")
+            page.picture(as_png(self.twin.check.plot()), "Held-out episodes beside simulated ones")
         page.add("h2", "Assumption")
         page.add("p", self.assumption)
         page.save(path)
@@ -274,7 +290,7 @@ class Findings:
             "unconfounded": ordinary,  # the key's earlier name
             "diagnostics": diagnostics,
             "decisions": [asdict(each) for each in estimate.decisions],
-        }
+        } | ({"twin": _brief(self.twin.estimates[name])} if self.twin else {})
 
     def _verdict(self) -> dict[str, Any]:
         verdict, ordinary = self.verdict, self._ordinary_margin

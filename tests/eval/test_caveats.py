@@ -2,6 +2,7 @@
 
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -22,12 +23,14 @@ from proxrl_eval import (
     SharedEmission,
     Tabular,
     TabularMDP,
+    Twin,
 )
 from proxrl_eval.benchmark import FQE
 from tests.eval.bridges.emission.test_learner import clinic
 from tests.eval.estimators import logs
 from tests.eval.roles.test_assumptions import FaultyWard
 from tests.eval.roles.test_assumptions import logged as faulty
+from tests.eval.twin import twins
 from tests.helpers import always, changed, changes_frames, codes, two_state_env
 from tests.interface import documented_codes, run
 
@@ -205,7 +208,20 @@ DESERVED = {
     ],
     "propensities_disagree": lambda: [warned(LINEAR, logs.banded(recorded=True), SECOND)],
     "inconsistent_proposals": lambda: [from_a_policy_column("action")],
+    "poor_twin": lambda: [warned(Twin(classes=1, effort=0.02), twins.clinic(), FIRST)],
+    "beyond_the_log": lambda: [warned(twins.ROUGH, changed(twins.clinic(), n_actions=3), always(2))],
+    "unrelated_proxies": lambda: [warned(twins.ROUGH, Trajectories.from_table(twins.visits(strength=0)), FIRST)],
+    "poor_imitation": lambda: [beside_a_twin("--policy-column coin")],
+    "twin_disagrees": lambda: [beside_a_twin("--always treat --ignore coin --estimator Ordinary")],
 }
+
+
+def beside_a_twin(flags):
+    table = twins.visits()
+    table.assign(coin=np.random.default_rng(0).choice(["treat", "wait"], len(table))).to_csv("log.csv", index=False)
+    with mock.patch.object(Twin, "fit", return_value=twins.clinic_twin()):
+        found = run(f"evaluate log.csv {flags} --twin")
+    return {warning["code"] for warning in found["warnings"] + found["twin"]["warnings"]}
 
 
 def near_the_sepsis_log():

@@ -1,0 +1,1 @@
+"""A simulator learned from a confounded log. Only a fit loads torch; a fitted twin runs on NumPy."""

@@ -15,6 +15,7 @@ nav:
   - Estimators: estimators.md
   - The belief: belief.md
   - The twin: twin.md
+  - Learning a policy: learning.md
   - Warnings: warnings.md
   - Sensitivity: sensitivity.md
   - The paper: paper.md

@@ -1,4 +1,4 @@
-"""Train DiscreteCQL on a confounded Ward log, score every epoch beside the truth, and pick a checkpoint."""
+"""From one confounded log: what d3rlpy learns, how each epoch scores, and what `learn` finds, beside the truth."""
 
 import argparse
 import contextlib
@@ -13,32 +13,30 @@ import torch
 from matplotlib.figure import Figure
 
 import proxrl_envs
-from proxrl_eval import ExactEvaluator, MarginalProximalDR, NoProxy, ProximalEvaluator, ProxRLWarning
+from proxrl_eval import ExactEvaluator, NoProxy, ProximalEvaluator, ProxRLWarning, learn
 from proxrl_eval.benchmark import FQE
 
 with contextlib.redirect_stderr(io.StringIO()):  # d3rlpy imports the old Gym, which prints a notice
     import d3rlpy
 
+SERVICE = 1
 
-COLUMNS = ("truth", "proximal", "proximal_lower", "proximal_upper", "ordinary", "fqe")
 
-
-def train(env, training, validation, options):
-    """The algorithm at its kept epoch, that epoch, and a row of scores for each epoch."""
-    proximal = ProximalEvaluator(validation, keep="lower")
+def train(env, data, options):
+    """The scores of each epoch of DiscreteCQL, by name."""
+    validation, training = data.split(0.25)
     evaluators = {
         "truth": ExactEvaluator(env, n_episodes=4 * options.episodes),
-        **proximal.scorers("proximal"),
+        **ProximalEvaluator(validation).scorers("proximal"),
         "ordinary": ProximalEvaluator(validation, reduction=NoProxy()),
-        "fqe": ProximalEvaluator(validation, FQE(n_steps=options.fqe_steps)),
     }
+    if options.fqe_steps:
+        evaluators["FQE"] = ProximalEvaluator(validation, FQE(n_steps=options.fqe_steps))
     d3rlpy.seed(0)
-    algo = d3rlpy.algos.DiscreteCQLConfig(
-        learning_rate=1e-4, batch_size=128, gamma=0.9, alpha=0.5, target_update_interval=200
-    ).create()
-    print("epoch    truth  proximal      95% interval  ordinary      FQE")
+    config = d3rlpy.algos.DiscreteCQLConfig(learning_rate=3e-4, batch_size=128, gamma=0.95, target_update_interval=200)
+    print("\nDiscreteCQL on that log:\nepoch    truth  proximal      95% interval  ordinary")
     rows = []
-    for epoch, metrics in algo.fitter(
+    for epoch, scores in config.create().fitter(
         training.to_d3rlpy(),
         n_steps=options.epochs * options.steps,
         n_steps_per_epoch=options.steps,
@@ -46,45 +44,49 @@ def train(env, training, validation, options):
         logger_adapter=d3rlpy.logging.NoopAdapterFactory(),
         show_progress=False,
     ):
-        rows.append([metrics[key] for key in COLUMNS])
-        print("{:5d} {:8.2f} {:9.2f} {:8.2f} to {:5.2f} {:9.2f} {:8.2f}".format(epoch, *rows[-1]), flush=True)
-    return algo, proximal.restore_best(algo).step // options.steps, np.array(rows)
+        rows.append(scores)
+        line = "{truth:8.2f} {proximal:9.2f} {proximal_lower:8.2f} to {proximal_upper:5.2f} {ordinary:9.2f}"
+        print(f"{epoch:5d}", line.format(**scores), flush=True)
+    return {name: np.array([row[name] for row in rows]) for name in evaluators}
 
 
-def judge(algo, kept, test, true_gain):
-    gain = MarginalProximalDR().fit(test).estimate(algo).improvement()
-    low, high = gain.interval()
-    verdict = "beats" if low > 0 else "is worse than" if high < 0 else "cannot be told apart from"
-    print(f"\nKeep epoch {kept}, which has the best lower bound. It {verdict} the logging policy:")
-    print(f"{gain.value:+.2f} ({low:+.2f} to {high:+.2f}) on fresh episodes; the true gain is {true_gain:+.2f}.")
-    for warning in gain.warnings:
-        print(warning)
-
-
-def plot(rows, logging_value, kept):
-    truth, value, lower, upper, ordinary, fqe = rows.T
-    epochs = np.arange(1, len(rows) + 1)
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    axes = figure.subplots()
-    axes.fill_between(epochs, lower, upper, color="C0", alpha=0.2, linewidth=0)
-    axes.plot(epochs, truth, color="black", label="truth")
-    axes.plot(epochs, value, "o-", color="C0", label="proximal, 95% interval")
-    axes.plot(epochs, ordinary, "s-", color="C1", label="ordinary")
-    axes.plot(epochs, fqe, "^-", color="C2", label="FQE")
-    axes.axhline(logging_value, color="grey", linestyle="--", label="logging policy")
-    axes.plot(kept, value[kept - 1], "*", color="C3", markersize=15, label="kept")
-    axes.set(title="DiscreteCQL on a confounded Ward log", xlabel="epoch", ylabel="value", xticks=epochs)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside right center", frameon=False)
+def plot(data, scores, logging_value, found, true_value):
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    log, training, learned = figure.subplots(1, 3, width_ratios=[3, 5, 2])
+    wear, serviced = data.oracle.states[:, -1], data.steps.actions == SERVICE
+    for rows, name, colour in ((~serviced, "left to run", "grey"), (serviced, "serviced", "C4")):
+        log.hist(wear[rows], np.linspace(0, 3, 31), density=True, alpha=0.6, color=colour, label=name)
+    log.set(title="1. The log is confounded", xlabel="wear, which the log does not hold", yticks=[])
+    log.legend(frameon=False)
+    epochs = np.arange(1, len(scores["truth"]) + 1)
+    training.fill_between(epochs, scores["proximal_lower"], scores["proximal_upper"], color="C0", alpha=0.2, lw=0)
+    training.plot(epochs, scores["truth"], "k*-", markersize=9, label="truth")
+    training.plot(epochs, scores["proximal"], "o-", color="C0", label="proximal estimate, 95% interval")
+    for name, style in {"ordinary": "C1s-", "FQE": "C2^-"}.items():
+        if name in scores:
+            training.plot(epochs, scores[name], style, label=f"{name} estimate")
+    training.set(title="2. What d3rlpy's CQL learns from it", xlabel="epoch", ylabel="value", xticks=epochs)
+    learned.errorbar(-0.3, found.estimate.value, np.ptp(found.estimate.interval()) / 2, fmt="o", capsize=4)
+    learned.plot(0.3, true_value, "k*", markersize=12)
+    learned.set(title="3. What learn finds", xlim=(-0.8, 0.8))
+    learned.set_xticks([-0.3, 0.3], ["held-out\nestimate", "truth"])
+    limits = [*training.get_ylim(), *learned.get_ylim(), logging_value + 0.1]
+    for axes in (training, learned):
+        axes.axhline(logging_value, color="grey", linestyle="--", label="the mechanic who made the log")
+        axes.set_ylim(min(limits), max(limits))
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(*training.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=5000, help="in each of the three parts of the log")
+    parser.add_argument("--episodes", type=int, default=5000, help="in the log")
     parser.add_argument("--epochs", type=int, default=8)
-    parser.add_argument("--steps", type=int, default=150, help="gradient steps in an epoch")
-    parser.add_argument("--fqe-steps", type=int, default=2000, help="gradient steps of FQE for each epoch")
+    parser.add_argument("--steps", type=int, default=200, help="gradient steps in an epoch")
+    parser.add_argument("--fqe-steps", type=int, default=0, help="also score by FQE, with so many gradient steps")
+    parser.add_argument("--effort", type=float, default=1.0, help="of learn")
     parser.add_argument("--plot", default="demo.png")
     options = parser.parse_args()
 
@@ -93,16 +95,19 @@ def main():
     warnings.simplefilter("always", ProxRLWarning)
     warnings.showwarning = lambda message, *_: print(f"      warning: {message}")
 
-    env = gym.make("ProxRL/Ward-v0")
-    # Training, choosing a checkpoint and judging the choice each get episodes of their own.
-    training, rest = proxrl_envs.collect(env, n_episodes=3 * options.episodes, seed=1000).split(1 / 3)
-    validation, test = rest.split(1 / 2)
-    algo, kept, rows = train(env, training, validation, options)
-    logging_value = proxrl_envs.monte_carlo_value(env, n_episodes=20 * options.episodes).value
-    judge(algo, kept, test, rows[kept - 1, 0] - logging_value)
-    errors = dict(zip(COLUMNS, np.abs(rows - rows[:, :1]).mean(0), strict=True))
-    print("Mean absolute error: proximal {proximal:.2f}, ordinary {ordinary:.2f}, FQE {fqe:.2f}.".format(**errors))
-    plot(rows, logging_value, kept).savefig(options.plot, dpi=100)
+    env = gym.make("ProxRL/Maintenance-v0")
+    data, n_truth = proxrl_envs.collect(env, options.episodes, seed=1000), 20 * options.episodes
+    logging_value = proxrl_envs.policy_value(env, n_episodes=n_truth)
+    print(f"A mechanic who senses wear has logged {len(data):,} machines, and earns {logging_value:.2f} on each.")
+    scores = train(env, data, options)
+    print("\nLearning from the same log...", flush=True)
+    found = learn(data, effort=options.effort)
+    true_value = proxrl_envs.policy_value(env, found.policy, n_episodes=n_truth)
+    print(found)
+    print(
+        f"Its true value is {true_value:.2f}; CQL's best is {scores['truth'].max():.2f}, the log's {logging_value:.2f}."
+    )
+    plot(data, scores, logging_value, found, true_value).savefig(options.plot, dpi=100)
     print(f"Saved {options.plot}")
 
 

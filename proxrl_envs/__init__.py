@@ -56,4 +56,5 @@ register("ProxRL/PointTreatment-v0", "proxrl_envs.models.point_treatment:PointTr
 register("ProxRL/Drift-v0", "proxrl_envs.models.drift:Drift", horizon=100)
 register("ProxRL/NoisyCartPole-v0", "proxrl_envs.models.noisy_cartpole:NoisyCartPole", horizon=100)
 register("ProxRL/Maintenance-v0", "proxrl_envs.models.maintenance:Maintenance", horizon=10)
+register("ProxRL/Offers-v0", "proxrl_envs.models.offers:Offers", horizon=10)
 register("ProxRL/RandomLog-v0", "proxrl_envs.models.random_log:RandomLog", horizon=None)

@@ -20,6 +20,9 @@ from proxrl_eval.estimators.marginal import MarginalProximalDR
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.evaluator import Checkpoint, ExactEvaluator, ProximalEvaluator
+from proxrl_eval.learning.learn import learn
+from proxrl_eval.learning.policy import LearnedPolicy, load_policy
+from proxrl_eval.learning.result import Learning
 from proxrl_eval.results.comparisons import Ranking, compare, rank
 from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.estimate import Bounds, Estimate
@@ -47,7 +50,9 @@ __all__ = [
     "Factored",
     "FittedTwin",
     "Kernel",
+    "LearnedPolicy",
     "Learner",
+    "Learning",
     "Linear",
     "MarginalProximalDR",
     "MeanReward",
@@ -81,5 +86,7 @@ __all__ = [
     "audit",
     "check_estimator",
     "compare",
+    "learn",
+    "load_policy",
     "rank",
 ]

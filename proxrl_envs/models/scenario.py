@@ -16,6 +16,8 @@ from proxrl_envs.models.finite import Finite
 from proxrl_envs.models.pomdp import POMDP
 from proxrl_envs.models.simulator import Simulator
 from proxrl_envs.models.wrapped import Wrapped
+from proxrl_envs.policies.protocol import Policy, by_name
+from proxrl_envs.policies.target import Target
 
 ModelSource = POMDP | Simulator | Callable[..., POMDP | Simulator] | str
 RENDER_MODES = ["ansi", "rgb_array"]
@@ -113,6 +115,11 @@ class Scenario:
     def model(self) -> POMDP:
         """The tables of a scenario that is known to be finite."""
         return self.finite("an exact calculation")
+
+    def target(self, policy: Policy) -> Target:
+        """Any policy as checked probabilities."""
+        names = self.simulator.columns.observation, self.simulator.action_labels
+        return Target.of(by_name(policy, *names), self.simulator.n_actions)
 
     def begin(self, n: int, rng: np.random.Generator) -> tuple[Array, Step | None]:
         """Draw first states, with the prior step when the model has one."""

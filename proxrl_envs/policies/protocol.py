@@ -1,6 +1,6 @@
 """What a target policy is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -77,6 +77,11 @@ class Algorithm(Protocol):
 def never_draws(policy: object) -> bool:
     """Whether it is one of ours that always gives the same answer, and so needs no test for random draws."""
     return getattr(policy, "_never_draws", False) is True
+
+
+def by_name(policy: Any, columns: Sequence[str], actions: Sequence[str]) -> Any:
+    """A policy that knows its columns and actions, made to find them among these. Any other is returned as it is."""
+    return policy._by_name(columns, actions) if hasattr(type(policy), "_by_name") else policy
 
 
 PolicyFunction = Callable[[Array], ArrayLike]  # observations (m, ...) -> actions (m,) or probabilities (m, n_actions)

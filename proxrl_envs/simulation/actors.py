@@ -30,7 +30,7 @@ def actor_of(scenario: Scenario, policy: Policy | None, most_draws: int) -> Acto
     """A policy that samples is averaged over `most_draws` for each step, which only its probabilities need."""
     if policy is None or isinstance(policy, np.ndarray | list):
         return _StateActor(scenario, policy)
-    return _TargetActor(Target.of(policy, scenario.simulator.n_actions).averaging(most_draws))
+    return _TargetActor(scenario.target(policy).averaging(most_draws))
 
 
 class _StateActor:

@@ -88,7 +88,7 @@ class _TrainingSet:
         if reads.window != 1 or reads.step:
             raise ValueError("FQE evaluates only policies that read the current observation alone")
         probabilities = problem.probabilities(policy)
-        with _seeded(problem.seed):
+        with seeded_torch(problem.seed):
             q = self._action_values(self._train(probabilities))
         values, discounts = (q * probabilities).sum(1), problem.gamma ** np.arange(problem.horizon)
         level = problem.offset * discounts.sum() + problem._levels.total
@@ -145,7 +145,7 @@ class _TrainingSet:
 
 
 @contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded_torch(seed: int) -> Iterator[None]:
     """The network starts from torch's global generator, which is put back afterwards."""
     torch = importlib.import_module("torch")
     threads = torch.get_num_threads()

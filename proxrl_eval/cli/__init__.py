@@ -6,18 +6,19 @@ from collections.abc import Sequence
 import click
 from gymnasium.error import Error as GymError
 
-from proxrl_eval.cli import benchmark, environments, evaluate
+from proxrl_eval.cli import benchmark, environments, evaluate, learn
 from proxrl_eval.display.text import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="proxrl")
 def cli() -> None:
-    """Judge policies from logs whose actions were chosen on information that the logs do not hold.
+    """Judge and learn policies from logs whose actions were chosen on information that the logs do not hold.
 
     \b
     Examples:
       proxrl evaluate visits.csv --policy-column proposed
+      proxrl learn visits.csv --tree-depth 2
       proxrl list
       proxrl collect NoisyObs log.npz --episodes 10000
       proxrl audit NoisyObs optim
@@ -25,8 +26,9 @@ def cli() -> None:
     """
 
 
-for command in (evaluate.evaluate, environments.list_, environments.collect, environments.audit, benchmark.benchmark):
+for command in (evaluate.evaluate, learn.learn_, environments.list_, environments.collect, environments.audit):
     cli.add_command(command)
+cli.add_command(benchmark.benchmark)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -26,16 +26,18 @@ def list_(as_json: bool) -> None:
       proxrl list --json
     """
     from proxrl_eval.benchmark.catalogue import ESTIMATORS
+    from proxrl_eval.benchmark.learning import LEARNING_TASKS
     from proxrl_eval.benchmark.suites import SUITES
 
+    suites = SUITES | {"learning": LEARNING_TASKS}
     environments = {env_id: proxrl_envs.policy_names(gym.make(env_id)) for env_id in proxrl_envs.environment_ids()}
     if as_json:
-        return print_json({"environments": environments, "estimators": list(ESTIMATORS), "suites": list(SUITES)})
+        return print_json({"environments": environments, "estimators": list(ESTIMATORS), "suites": list(suites)})
     print_table("Environments", ["id", "policies"], [(name, ", ".join(names)) for name, names in environments.items()])
     print_table("Estimators", [], [[", ".join(ESTIMATORS)]])
-    logs = {name: sum(task.runs * len(task.sizes) for task in tasks) for name, tasks in SUITES.items()}
+    logs = {name: sum(task.runs * len(task.sizes) for task in tasks) for name, tasks in suites.items()}
     return print_table(
-        "Suites", ["name", "tasks", "logs"], [(n, str(len(t)), f"{logs[n]:,}") for n, t in SUITES.items()]
+        "Suites", ["name", "tasks", "logs"], [(n, str(len(t)), f"{logs[n]:,}") for n, t in suites.items()]
     )
 
 

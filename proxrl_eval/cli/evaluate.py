@@ -11,6 +11,7 @@ import click
 
 from proxrl_envs import Reads
 from proxrl_envs._util import checks
+from proxrl_envs._util.files import check_writable
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.files import find, is_stored
@@ -62,6 +63,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
     metavar="FILE",
     help="A saved d3rlpy model. It is a pickle, and loading one runs its code: give only files you trust.",
 )
+@click.option("--saved-policy", "saved", multiple=True, metavar="FILE", help="A policy from `proxrl learn --out`.")
 @click.option("--always", multiple=True, metavar="LABEL", help="The policy that always takes this action.")
 @click.option(
     "--frames", default=1, type=click.IntRange(1), help="Observations that the function or model takes, stacked."
@@ -105,6 +107,7 @@ def evaluate(
     probabilities: tuple[str, ...],
     functions: tuple[str, ...],
     models: tuple[str, ...],
+    saved: tuple[str, ...],
     always: tuple[str, ...],
     frames: int,
     gamma: float,
@@ -147,9 +150,10 @@ def evaluate(
     """
     from proxrl_eval.benchmark.catalogue import make_estimator
 
-    if not (columns or probabilities or functions or models or always):
+    if not (columns or probabilities or functions or models or saved or always):
         raise click.UsageError(
-            "give a policy: --policy-column, --policy-probabilities, --policy, --d3rlpy-model or --always"
+            "give a policy: --policy-column, --policy-probabilities, --policy, --d3rlpy-model, --saved-policy "
+            "or --always"
         )
     if jobs == 0 or (jobs and dask):
         raise click.UsageError("--jobs takes a number of processes, or -1, and does not go with --dask")
@@ -162,8 +166,10 @@ def evaluate(
     asked = {name: value for name, value in layout.items() if value is not None}
     wanted, is_many = PolicyColumns(columns, probabilities), are_many(file)
     paths = list(find(file)) if is_many else [Path(file[0])]
-    if report and Path(report).resolve() in {given.resolve() for given in (*paths, *map(Path, models))}:
+    if report and Path(report).resolve() in {given.resolve() for given in (*paths, *map(Path, models + saved))}:
         raise click.UsageError("--report would overwrite an input")
+    if report:
+        check_writable(report)
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))  # what a policy prints is no part of the result
         if is_many:
@@ -177,7 +183,7 @@ def evaluate(
         else:
             source = Source.open(file[0], Layout(**asked), wanted)
         groups = [] if by is None else subgroups(source, by)
-        policies = source.policies(functions, models, always, frames)
+        policies = source.policies(functions, models, saved, always, frames)
         windows = [Target.of(policy, source.data.n_actions).reads.window for policy in policies.values()]
         reads = Reads(max(filter(None, windows)) if all(windows) else None)
         if reduction is None and reads != Reads():

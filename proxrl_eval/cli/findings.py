@@ -22,7 +22,7 @@ _MAX_LISTED = 60
 _PLOTTED_SHARES = Shares(0.03, 0.03)  # only a mark on the contours, when the user names none
 
 
-def _brief(estimate: Estimate) -> dict[str, Any]:
+def brief(estimate: Estimate) -> dict[str, Any]:
     warnings = [asdict(warning) for warning in estimate.warnings]
     return {"value": estimate.value, "stderr": estimate.stderr, "interval": estimate.interval(), "warnings": warnings}
 
@@ -42,7 +42,7 @@ def _against(estimate: Estimate, ordinary: Estimate | None) -> dict[str, Any] | 
     if ordinary is None:
         return None
     gap = _gap(estimate, ordinary)
-    return _brief(ordinary) | {"gap": _brief(gap) | {"beyond_noise": beyond_noise(gap)} if gap else None}
+    return brief(ordinary) | {"gap": brief(gap) | {"beyond_noise": beyond_noise(gap)} if gap else None}
 
 
 def _judged(gap: Estimate) -> str:
@@ -271,11 +271,11 @@ class Findings:
     def _bounded(self, estimate: Estimate) -> dict[str, Any]:
         """With its bounds, if they were asked for."""
         if self.shares is None:
-            return _brief(estimate)
+            return brief(estimate)
         shares = self.shares._asdict()
         bounds = estimate.sensitivity(**shares)
         found = {"low": bounds.low, "high": bounds.high, "interval": bounds.interval()}
-        return _brief(estimate) | {"sensitivity": shares | found}
+        return brief(estimate) | {"sensitivity": shares | found}
 
     def _policy(self, name: str) -> dict[str, Any]:
         estimate = self.estimates[name]
@@ -290,7 +290,7 @@ class Findings:
             "unconfounded": ordinary,  # the key's earlier name
             "diagnostics": diagnostics,
             "decisions": [asdict(each) for each in estimate.decisions],
-        } | ({"twin": _brief(self.twin.estimates[name])} if self.twin else {})
+        } | ({"twin": brief(self.twin.estimates[name])} if self.twin else {})
 
     def _verdict(self) -> dict[str, Any]:
         verdict, ordinary = self.verdict, self._ordinary_margin
@@ -311,8 +311,8 @@ class Findings:
             "column": group.column,
             "label": group.label,
             "episodes": group.episodes,
-            "policies": [{"policy": name, **_brief(estimate)} for name, estimate in group.estimates.items()],
-            "margin": _brief(margin) if margin else None,
+            "policies": [{"policy": name, **brief(estimate)} for name, estimate in group.estimates.items()],
+            "margin": brief(margin) if margin else None,
             "note": group.note,
         }
 

@@ -14,14 +14,16 @@ from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats import stored
 from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.names import split_prefix
 from proxrl_envs.policies.proposals import ProposedPolicy, answerable
-from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.policies.protocol import Policy, by_name
 from proxrl_envs.policies.target import in_its_precision
 from proxrl_envs.shards.files import is_stored
 from proxrl_envs.shards.survey import Survey
 from proxrl_eval._util.imports import import_object
 from proxrl_eval.cli.files import Files, PolicyColumns
 from proxrl_eval.cli.portable import Unreachable, portable
+from proxrl_eval.learning.policy import load_policy
 
 if TYPE_CHECKING:
     from proxrl_envs.formats.tables.table import Table
@@ -113,7 +115,7 @@ class Source:
         return None if self.cluster_codes is None else len(np.unique(self.cluster_codes))
 
     def policies(
-        self, functions: Sequence[str], models: Sequence[str], always: Sequence[str], frames: int
+        self, functions: Sequence[str], models: Sequence[str], saved: Sequence[str], always: Sequence[str], frames: int
     ) -> dict[str, Policy]:
         is_needed = always or (functions and any(role.startswith("withheld") for role in self.roles.values()))
         table, named = self.open_table() if self.open_table and is_needed else None, list(self.proposed)
@@ -122,6 +124,7 @@ class Source:
             for name, policy in loaded:
                 _check_reads_no_leak(table, name, policy)
         named += [(name, policy if frames == 1 else FrameStackPolicy(policy, frames)) for name, policy in loaded]
+        named += ((name, self._saved(name)) for name in saved)
         named += (self._always(word, table) for word in always)
         labels = self.data.labels.actions
         if models and labels and labels != tuple(map(str, range(len(labels)))):
@@ -132,6 +135,18 @@ class Source:
         if len(dict(named)) < len(named):
             raise ValueError("the same policy is given twice")
         return dict(named)
+
+    def _saved(self, file: str) -> Policy:
+        """It finds its columns by name now, so that one which is lacking or withheld is refused before any fit."""
+        if not Path(file).is_file():
+            raise FileNotFoundError(f"there is no file {file}")
+        withheld = {split_prefix(name)[1] for name, role in self.roles.items() if role.startswith("withheld")}
+        names = [f"({name})" if name.partition("=")[0] in withheld else name for name in self.data.labels.observations]
+        try:
+            found: Policy = by_name(load_policy(file), names, self.data.labels.actions)
+        except ValueError as error:
+            raise ValueError(str(error).replace("this policy", file)) from error
+        return found
 
     def _always(self, word: str, table: "Table | None") -> tuple[str, Policy]:
         from proxrl_envs.formats.tables import combinations, values

@@ -1,9 +1,10 @@
 """The default output of `proxrl evaluate`, which fits one screen."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from proxrl_eval.cli.findings import Findings, codes
 from proxrl_eval.cli.output import SCREEN, paragraph, print_table, say
+from proxrl_eval.cli.sources import Source
 from proxrl_eval.display.text import compact, listed
 
 _MOST_NAMES = 5  # of the columns in one role, or of the actions
@@ -20,7 +21,7 @@ def show_summary(findings: Findings) -> None:
         say()
     for block in findings.extras(full=False):
         print_table(*block, width=SCREEN)
-    for line in _what_was_read(findings):
+    for line in what_was_read(findings.source, findings.notes):
         paragraph(line)
     paragraph(findings.brief_assumption)
     paragraph("--verbose and --report FILE have every warning, the diagnostics and the assumption in full.", "dim")
@@ -48,9 +49,9 @@ def _warnings(findings: Findings) -> Iterator[str]:
             yield f"Warnings for {', '.join(names)}: {found}"
 
 
-def _what_was_read(findings: Findings) -> Iterator[str]:
+def what_was_read(source: Source, notes: Sequence[str]) -> Iterator[str]:
     """Every note is shown, however many: each is a choice that the user did not make."""
-    source, data = findings.source, findings.source.data
+    data = source.data
     (shortest, longest), count = source.lengths, data.steps.outline.n_episodes
     length = f"{shortest:,} to " * (shortest < longest) + f"{longest:,} step{'s' * (longest > 1)}"
     clusters = f" in {source.clusters:,} clusters" if source.clusters else ""
@@ -59,5 +60,5 @@ def _what_was_read(findings: Findings) -> Iterator[str]:
     for role, title in _ROLES.items():
         if names := [name for name, given in source.roles.items() if given.partition(",")[0] == role]:
             yield f"  {title}: {listed(names, _MOST_NAMES)}"
-    for note in findings.notes:
+    for note in notes:
         yield f"  note: {note}"

@@ -13,7 +13,7 @@ from proxrl_envs import Shards, Trajectories
 from proxrl_envs._util.arrays import Array, read_only
 from proxrl_envs.data.fields import IMPUTED, MARKED
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.policies.protocol import Policy, by_name
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.survey import Survey
 from proxrl_eval import caveats
@@ -135,7 +135,7 @@ class Problem:
 
     def target(self, policy: Policy) -> Target:
         """Any policy as checked probabilities."""
-        return Target.of(policy, self.data.n_actions)
+        return Target.of(by_name(policy, self.data.labels.observations, self.data.labels.actions), self.data.n_actions)
 
     def probabilities(self, policy: Policy) -> Array:
         """`(steps, n_actions)`: what any policy would do at each logged step, given the logged past."""

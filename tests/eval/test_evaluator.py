@@ -198,5 +198,6 @@ def test_the_number_of_episodes_applies_to_a_monte_carlo_truth_only(noisy, optim
 def test_the_demo(tmp_path):
     demo = Path(__file__).parents[2] / "examples" / "demo.py"
     command = [sys.executable, demo, "--episodes", "500", "--epochs", "2", "--steps", "5", "--fqe-steps", "5"]
-    assert subprocess.check_output(command, cwd=tmp_path, text=True).count("Keep epoch") == 1
+    command += ["--effort", "0.02"]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True).count("Its true value is") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["demo.png"]

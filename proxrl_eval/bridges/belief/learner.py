@@ -53,11 +53,14 @@ class Belief:
         return choose(sample, partial(flexible, sample.seed), record)
 
     def marginal(self, sample: Sample) -> Fit:
+        return self._bridges(sample)[1]
+
+    def _bridges(self, sample: Sample) -> tuple[BeliefBridges, Fit]:
         if sample.stationary is False:
             sample.cells.check_reaches(sample.horizon)
         model, encoded, settings, figures, warnings, strengths = self._choose(sample, record := Record())
         bridges = BeliefBridges.fit(sample, model, encoded, record)
-        return Fit(bridges.evaluate, settings, figures, warnings, record, strengths)
+        return bridges, Fit(bridges.evaluate, settings, figures, warnings, record, strengths)
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:
         refuse_vmm(self, solver)

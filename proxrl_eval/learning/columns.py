@@ -103,7 +103,8 @@ class KnownColumns:
 
     def _given(self, stem: str, headers: dict[str, str]) -> bool:
         """Whether a table has a category as its encoded columns, as one that ProxRL wrote does."""
-        return all(folded(name) in headers for name in self.names if _stem(name) == stem)
+        own = [folded(name) for name in self.names if _stem(name) == stem]
+        return bool(own) and all(name in headers for name in own)
 
 
 def _stem(name: str) -> str:

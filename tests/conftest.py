@@ -40,7 +40,7 @@ def d3rlpy():
 
 @pytest.fixture
 def proxrl(capsys, tmp_path, monkeypatch):
-    """Runs the command in an empty folder. Returns its output, or with `fails` its one line of error."""
+    """Runs the command in an empty folder. Returns its output, or with `fails` its error: one line, or a list."""
     monkeypatch.chdir(tmp_path)
 
     def run(command, fails=False):
@@ -52,7 +52,7 @@ def proxrl(capsys, tmp_path, monkeypatch):
             main(shlex.split(command))
         output, error = capsys.readouterr()
         assert stop.value.code
-        assert (output, error.count("\n")) == ("", 1)
+        assert (output, error.count("\n") - error.count("\n- ") - error.count("\nTo mend ")) == ("", 1)
         return error
 
     return run

@@ -1,5 +1,6 @@
 """The `proxrl` command. Heavy libraries are imported inside the commands, so that `--help` is quick."""
 
+import re
 import sys
 from collections.abc import Sequence
 
@@ -46,5 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fail(message: str, code: int) -> None:
-    click.echo(f"Error: {printable(' '.join(message.split()))}", err=True)
+    lines = re.split(r"\n(?=- |To mend )", message)  # only a refused table's list keeps its line breaks
+    click.echo("Error: " + "\n".join(printable(" ".join(line.split())) for line in lines), err=True)
     sys.exit(code)

@@ -7,6 +7,7 @@ from proxrl_envs.models.simulator import Columns, Outcome, Simulator
 from proxrl_envs.models.view import View
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, TransformerPolicy
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, Reads
+from proxrl_envs.policies.rule import Rule
 from proxrl_envs.policies.target import FrameStackPolicy, Target
 from proxrl_envs.shards.shards import Shards
 from proxrl_envs.simulation.confounding import confound
@@ -29,6 +30,7 @@ __all__ = [
     "Outcome",
     "Policy",
     "Reads",
+    "Rule",
     "Shards",
     "Simulator",
     "Steps",

@@ -92,16 +92,20 @@ def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, dec
         raise Blank(sheet.complaint(name, absent, "the action is missing"))
     if not declared and _are_measurements(sheet, count, needed):
         cause = f"{count:,} distinct actions in {needed.sum():,} steps"
-        raise _continuous(sheet, name, cause, ", or list them all in the actions option")
+        raise _continuous(sheet, name, cause, ", or list them all in the actions option (--actions)")
     if count > _FEW_DOSES and not declared and any((to_number(label, ".") or 0) % 1 for label in names):
-        sheet.notes.append(f"Each of the {count:,} values in {name!r} is an action. To group doses, set action_bins.")
+        sheet.notes.append(
+            f"Each of the {count:,} values in {name!r} is an action. To group doses, set action_bins (--action-bins)."
+        )
     numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
     if not declared:
         is_word = np.array([label.isalpha() or to_number(label, ".") is None for label in names] + [False])
-        words, remedy = is_word[codes].sum(), "list them in the actions option"
+        words, remedy = is_word[codes].sum(), "list them in the actions option (--actions)"
         values.check_one_type(sheet, name, remedy, lambda: ((codes >= 0).sum() - words, words))
         if sheet.choices(("slips", name), _are_slips, lambda: (numeric.sum(), (~numeric).sum())) and not numeric.all():
-            problem = "{} is not a number, as the other actions are; mend it, or list it in the actions option"
+            problem = (
+                "{} is not a number, as the other actions are; mend it, or list it in the actions option (--actions)"
+            )
             sheet.refuse(name, ~numeric, problem)
     return values.Coded(codes, names)
 
@@ -152,10 +156,14 @@ def _combined(sheet: Sheet, columns: list[str], layout: Layout, needed: Array, d
     if table.shape[1] > MAX_ACTIONS or (not declared and _are_measurements(sheet, shown, needed)):
         raise ValueError(
             f"columns {', '.join(map(repr, columns))} have {shown:,} combinations in {needed.sum():,} steps; put their "
-            f"values into fewer bins, or list every action, {MAX_ACTIONS:,} at most, in the actions option"
+            f"values into fewer bins, or list every action, {MAX_ACTIONS:,} at most, in the actions option (--actions)"
         )
     if shown < possible:
-        rest = "A policy may take the others too" if table.shape[1] == possible else "The actions option can add others"
+        rest = (
+            "A policy may take the others too"
+            if table.shape[1] == possible
+            else "The actions option (--actions) can add others"
+        )
         sheet.notes.append(f"The log shows {shown:,} of the {possible:,} combinations of its action columns. {rest}.")
     codes = np.full(len(whole), -1)
     codes[whole] = action[: whole.sum()]

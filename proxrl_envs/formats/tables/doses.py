@@ -16,7 +16,9 @@ def bin_labels(edges: Sequence[float]) -> list[str]:
 
 def binned(sheet: Sheet, name: str, edges: Sequence[float]) -> values.Coded:
     """A column of doses as the bin of each. Every bin is an action, logged or not."""
-    doses = values.check_numbers(sheet, name, *values.try_numbers(sheet, name), ", so action_bins cannot place it")
+    doses = values.check_numbers(
+        sheet, name, *values.try_numbers(sheet, name), ", so action_bins (--action-bins) cannot place it"
+    )
     # In the column's own precision, or a dose of 0.1 could lie above the edge 0.1.
     bins = np.searchsorted(np.array(edges, doses.dtype), doses)
     return values.Coded(np.where(np.isnan(doses), -1, bins), bin_labels(edges))

@@ -129,7 +129,7 @@ def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode
     sheet = sheet.coded(name)
     if not marked:
         numbers, other = values.try_numbers(sheet, name)
-        remedy = "mark it as categorical"
+        remedy = "mark it as categorical (--categorical)"
         values.check_one_type(sheet, name, remedy, lambda: ((~np.isnan(numbers)).sum(), other.sum()))
         if sheet.choices(("numeric", name), _is_numeric, lambda: _cells(sheet, name, layout, numbers, other)):
             if other.any():
@@ -142,7 +142,7 @@ def parse_feature(sheet: Sheet, name: str, layout: Layout, marked: bool, episode
     if count > MAX_CATEGORIES:
         raise _identifier(name, count, f"bring it within the limit of {MAX_CATEGORIES:,} categories")
     if not marked and count > _few(sheet, episode):
-        raise _identifier(name, count, "mark it as categorical")
+        raise _identifier(name, count, "mark it as categorical (--categorical)")
     return Feature(name, *values.labels(sheet, name))
 
 

@@ -8,7 +8,10 @@ from proxrl_envs.formats.tables.episodes import Episodes
 from proxrl_envs.formats.tables.rewards import lack_payment
 from proxrl_envs.formats.tables.sheet import Sheet
 
-OFFER = "The drop_incomplete option leaves such episodes out, which is biased unless blanks fall wholly at random"
+OFFER = (
+    "The drop_incomplete option (--drop-incomplete) leaves such episodes out, which is biased unless blanks fall "
+    "wholly at random"
+)
 ALERT = (
     "{#} of the {#} episodes lack an action, a reward or their outcome, and were left out. The values are biased "
     "unless those are like the others, as when values are missing wholly at random."

@@ -27,7 +27,7 @@ _REFUSED = {
     rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "this is an OpenDocument file; save it as .xlsx or CSV",
     rb"\*\*COMPRESSED\*\* ": "this file is from SAS's PROC CPORT, which only SAS reads; export it as CSV",
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "this is a 7z, RAR or Zstandard archive; unpack it first",
-    rb"ARROW1\0": "this is a Feather file; save it as Parquet, or pass the DataFrame from pandas.read_feather",
+    rb"ARROW1\0": "this is a Feather file; save it as Parquet, or in Python read it with pandas.read_feather",
     rb"\x80[\x04\x05]\x95": "this is a pickle, and loading one runs its code; save the table as Parquet or CSV",
 }
 

@@ -24,7 +24,10 @@ def ordered_rows(sheet: Sheet, name: str, episode: Array, names: Sequence[str], 
     (readings, doubts), counted = _readings(sheet, name, layout)
     orders = [_sorted_by(episode, reading) for reading in readings]
     if len(orders) > 1 and (differs := readings[0][orders[0]] != readings[0][orders[1]]).any():
-        problem = "{} could have the day or the month first, which changes the order of steps; set the day_first option"
+        problem = (
+            "{} could have the day or the month first, which changes the order of steps; set the day_first option "
+            "(--day-first or --month-first)"
+        )
         sheet.refuse(name, np.isin(np.arange(len(episode)), orders[0][differs][:1]), problem)
     if sheet.choices.settled:
         return orders[0]
@@ -56,7 +59,9 @@ def ordered_rows(sheet: Sheet, name: str, episode: Array, names: Sequence[str], 
         gap = complaint(gaps, "there is a gap in the episode's steps: {0} follows {1}, of row {2}")
         regular = counted and (stride == 1 or gaps.mean() < 0.5)
         if regular and not layout.irregular_steps:
-            raise ValueError(f"{gap}. If steps are meant to be uneven, set the irregular_steps option")
+            raise ValueError(
+                f"{gap}. If steps are meant to be uneven, set the irregular_steps option (--irregular-steps)"
+            )
         sheet.notes.append(f"Steps are unevenly spaced, and only their order is used. For one, {gap}.")
     return np.asarray(order)
 

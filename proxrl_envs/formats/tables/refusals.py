@@ -1,13 +1,16 @@
 """Why a table is refused: all its problems at once, and the options that would mend them."""
 
+import re
 import shlex
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-_MOST_ALIKE = 30  # problems shown with the same advice, so that they crowd out no other kind
+_SHOWN = 3  # of the columns that have one problem
+_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_COLUMN = re.compile(rf"column ({_QUOTED})")
+_PARTICULARS = re.compile(rf"(?<!\w){_QUOTED}| \([\d,]+ more rows are like it\)|\d[\d,]*")
 _SHAPING = {"wide", "episode", "step", "action", "reward", "outcome", "irregular_steps", "drop_incomplete"}
 
 
@@ -87,21 +90,35 @@ class Problems:
         count = sum(bool(problem.mend) for problem in self.found)
         what = f"{count} of them" if count < len(self.found) else "them" if count > 1 else "it"
         whole = self.mended(given)
-        lead, options = f"{source}: {text}. To mend {what}", ", ".join(f"{k}={v!r}" for k, v in whole.items())
+        gap = "\n" if len(self.found) > 1 else ". "
+        lead, options = f"{source}: {text}{gap}To mend {what}", ", ".join(f"{k}={v!r}" for k, v in whole.items())
         flags = shlex.join(word for name, value in mend.items() for word in _flag(name, value))
         return RefusedTable(f"{lead}, pass {options}; or add the flags: {flags}", f"{lead}, add: {flags}", whole)
 
 
 def _listed(found: Sequence[TableProblem]) -> str:
+    """A line for each remedy."""
     if len(found) == 1:
         return str(found[0])
-    advised, lines = Counter[str](), list[str]()
+    remedies: dict[str, dict[str, list[TableProblem]]] = {}
     for problem in found:
-        if advised[problem.advice] < _MOST_ALIKE:
-            lines.append(f"({len(lines) + 1}) {problem.cause if advised[problem.advice] else problem}")
-        advised[problem.advice] += 1
-    more = [f"And {len(found) - len(lines):,} more like these"] * (len(found) > len(lines))
-    return ". ".join([f"{len(found):,} problems", *lines, *more])
+        kind = _PARTICULARS.sub("", problem.cause)
+        remedies.setdefault(problem.advice or kind, {}).setdefault(kind, []).append(problem)
+    lines = [f"{len(found):,} problems."]
+    for kinds in remedies.values():
+        groups = list(kinds.values())
+        lines.append(". ".join(filter(None, [*map(_together, groups), groups[0][0].advice])))
+    return "\n- ".join(lines)
+
+
+def _together(alike: Sequence[TableProblem]) -> str:
+    """Problems that differ only in their column, row and value."""
+    columns = list(dict.fromkeys(named[1] for each in alike if (named := _COLUMN.search(each.cause))))
+    if len(alike) < _SHOWN or len(columns) < len(alike):
+        return "; ".join(each.cause for each in alike)
+    what = "missing values" if list(alike[0].mend) == ["missing"] else "the same problem"
+    names = ", ".join(columns[:_SHOWN]) + f", and {len(columns) - _SHOWN:,} more" * (len(columns) > _SHOWN)
+    return f"{len(columns):,} columns have {what} ({names}). The first: {alike[0].cause}"
 
 
 def _merged(mends: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -93,7 +93,7 @@ def _of_workbook(path: Path, layout: Layout) -> Sheet:
     enough = len(layout.among(list(map(str, header))).required) - (0 if layout.names_order else len(ORDERING))
     if found >= enough and len(complete := [name for name in scores if max(scores[name])[0] == found]) > 1:
         raise ValueError(
-            f"sheets {complete[0]!r} and {complete[1]!r} both hold a log; choose one with the sheet option"
+            f"sheets {complete[0]!r} and {complete[1]!r} both hold a log; choose one with the sheet option (--sheet)"
         )
     notes = [f"Read from sheet {best!r}."] * (len(sheets) > 1)
     cells.index += 1

@@ -98,7 +98,7 @@ class Table:
         known = pd.MultiIndex.from_arrays([part.codes for part in self.parts.values()])
         action: Array = known.get_indexer(pd.MultiIndex.from_arrays(proposed))
         if (action < 0).any():
-            problem = "the log never shows this row's proposed combination; list it in the actions option"
+            problem = "the log never shows this row's proposed combination; list it in the actions option (--actions)"
             sheet.refuse(names[0], action < 0, problem)
         return action
 

@@ -121,8 +121,12 @@ def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
         problem = f"line {content.count(10, 0, error.start) + 1} is not {encoding or 'utf-8'}"
         # With UTF-8 elsewhere in the file, no one code page reads all of it.
         if encoding is not None or not content.decode("utf-8", "ignore").isascii():
-            raise ValueError(f"{problem}; mend it, or name the file's code page with the encoding option") from error
-    notes.append(f"As {problem}, the file was read as Windows-1252. If its labels look wrong, set the encoding option.")
+            raise ValueError(
+                f"{problem}; mend it, or name the file's code page with the encoding option (--encoding)"
+            ) from error
+    notes.append(
+        f"As {problem}, the file was read as Windows-1252. If its labels look wrong, set the encoding (--encoding)."
+    )
     return _as_utf8(content, "cp1252", notes)
 
 
@@ -130,6 +134,6 @@ def _decimal(cells: list[str], delimiter: str) -> str | None:
     marks = decimal_marks(cells)
     if not marks and delimiter == ";" and (doubt := next((c for c in cells if GROUPED["."].fullmatch(c)), None)):
         raise ValueError(
-            f"in a file with semicolons, {doubt!r} could have decimals or thousands; set the decimal option"
+            f"in a file with semicolons, {doubt!r} could have decimals or thousands; set the decimal option (--decimal)"
         )
     return marks.pop() if len(marks) == 1 else None

@@ -71,7 +71,9 @@ def try_numbers(sheet: Sheet, name: str) -> tuple[Array, Array]:
         ]
         if any(doubts):
             sheet.refuse(
-                name, np.array([*doubts, False])[codes], "{} could have decimals or thousands; set the decimal option"
+                name,
+                np.array([*doubts, False])[codes],
+                "{} could have decimals or thousands; set the decimal option (--decimal)",
             )
     # "None" is how Python writes a missing value, whereas "none" may well mean zero.
     other = [n is None and w != "None" and str(w).lower() not in _NO_NUMBER for w, n in zip(words, parsed, strict=True)]

@@ -176,8 +176,12 @@ def test_problems_behind_a_wrong_shape_are_named_with_it():
 
 def test_many_gaps_hide_no_other_problem():
     gaps = {f"x{i}": T.bp.where(T.index > 0) for i in range(40)}
-    with pytest.raises(ValueError, match=r"41 problems.*'gone' is empty.*10 more"):
+    with pytest.raises(ValueError, match="41 problems") as refusal:
         read(T.assign(**gaps, gone=None))
+    _, gaps, gone, mend = refusal.value.command_line.splitlines()
+    assert gaps.startswith("- 40 columns have missing values ('x0', 'x1', 'x2', and 37 more). The first: row ")
+    assert gone.startswith("- column 'gone' is empty. Leave it out")
+    assert mend == "To mend them, add: --missing impute --ignore gone"
 
 
 @pytest.mark.parametrize(

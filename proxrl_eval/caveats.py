@@ -353,4 +353,21 @@ TWIN_DISAGREES = Threshold(
     limit=2.0,
 )
 
+# The columns' roles
+
+OUTCOME_GIVEN_AWAY = Threshold(
+    "outcome_given_away",
+    "The outcome can be worked out from {columns} without the action ({figure:.1%} of its variance, above "
+    "{limit:.1%}). Adjusting for a column that was recorded after the action erases the action's effect.",
+    "Leave out the one that was recorded later (--ignore on the command line).",
+    limit=0.995,  # rounding leaves less than the rest, and a true baseline measurement leaves more
+)
+ROLES_SWAPPED = Threshold(
+    "roles_swapped",
+    "The outcome proxy ({columns}) predicts the logged action beyond what the hidden state explains, and more than the "
+    "private view does, by {figure:.1f} standard errors (above {limit:g}), so the two seem to be swapped.",
+    "Make what the decision-maker read private or context, and what they did not read the proxy.",
+    limit=PROXY_WAS_READ.limit,
+)
+
 RULES = {rule.code: rule for rule in tuple(globals().values()) if isinstance(rule, Threshold)}

@@ -30,6 +30,7 @@ from tests.eval.bridges.emission.test_learner import clinic
 from tests.eval.estimators import logs
 from tests.eval.roles.test_assumptions import FaultyWard
 from tests.eval.roles.test_assumptions import logged as faulty
+from tests.eval.screening.studies import two_readings, weighed
 from tests.eval.twin import twins
 from tests.helpers import always, changed, changes_frames, codes, two_state_env
 from tests.interface import documented_codes, run
@@ -173,6 +174,8 @@ DESERVED = {
     ],
     "proxy_was_read": lambda: [warned(MARGINAL, faulty(FaultyWard(read=[0, 1]), 500), FIRST)],
     "error_carries_over": lambda: [warned(MARGINAL, faulty(FaultyWard(carry=0.7, private=False), 500), FIRST)],
+    "roles_swapped": lambda: [warned(MARGINAL, two_readings(steps=3, swapped=True), FIRST)],
+    "outcome_given_away": lambda: [warned(MARGINAL, weighed(context="*"), FIRST)],
     "extrapolation": lambda: [
         warned(MARGINAL, logged("NoisyCartPole", 300), target_policy(gym.make("ProxRL/NoisyCartPole-v0"), "by-angle"))
     ],

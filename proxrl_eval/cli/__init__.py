@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import click
 from gymnasium.error import Error as GymError
 
-from proxrl_eval.cli import benchmark, environments, evaluate, learn
+from proxrl_eval.cli import benchmark, check, environments, evaluate, learn
 from proxrl_eval.display.text import printable
 
 
@@ -18,6 +18,7 @@ def cli() -> None:
 
     \b
     Examples:
+      proxrl check visits.csv --context age,sex
       proxrl evaluate visits.csv --policy-column proposed
       proxrl learn visits.csv --tree-depth 2
       proxrl list
@@ -30,6 +31,7 @@ def cli() -> None:
 for command in (evaluate.evaluate, learn.learn_, environments.list_, environments.collect, environments.audit):
     cli.add_command(command)
 cli.add_command(benchmark.benchmark)
+cli.add_command(check.check)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

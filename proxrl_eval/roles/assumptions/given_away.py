@@ -38,29 +38,38 @@ def outcome_given_away(steps: Steps) -> tuple[float | None, tuple[int, ...]]:
     episodes = episodes[:: 1 + (len(episodes) - 1) // _MOST_EPISODES]
     rows, outcome = steps.first[episodes], z_scores(steps.rewards[steps.last[episodes], None])
     columns = z_scores(np.hstack([view[rows] for view in views]))
-    likely = _likeliest(columns, outcome[:, 0])
-    blank = np.hstack([each[rows] for each in blank_cells(steps)])[:, likely]
+    seen = 1.0 - np.hstack([each[rows] for each in blank_cells(steps)])
+    likely = _likeliest(columns, outcome, seen)
     for chosen in (list(c) for size in range(1, len(likely) + 1) for c in combinations(range(len(likely)), size)):
-        whole = ~blank[:, chosen].any(1)  # a filled value is no part of an identity
+        whole = seen[:, likely[chosen]].all(1)  # a filled value is no part of an identity
         share = _explained(columns[:, likely[chosen]][whole], outcome[whole], steps.actions[rows[whole]])
         if caveats.OUTCOME_GIVEN_AWAY.exceeded(share):
             return share, tuple(sorted(likely[chosen].tolist()))
     return None, ()
 
 
-def _likeliest(columns: Array, outcome: Array) -> Array:
+def _likeliest(columns: Array, outcome: Array, seen: Array) -> Array:
     """Forward selection. It starts from the best of all pairs, since each term of a difference may say little alone."""
-    gram, links = linear.covariance(columns), outcome @ columns / len(outcome)
-    spare = np.maximum(1 - gram**2, 1e-6)
-    pairs = links[:, None] ** 2 + (links - gram * links[:, None]) ** 2 / spare
-    chosen = [int(pairs.max(1).argmax())]
-    while len(chosen) < min(_FEW, len(links)):
-        pivot = gram[chosen[-1]] / max(gram[chosen[-1], chosen[-1]], _ROUNDING)
-        gram, links = gram - np.outer(pivot, gram[chosen[-1]]), links - pivot * links[chosen[-1]]
-        gains = links**2 / np.maximum(gram.diagonal(), 1e-6)
+    chosen = _best_pair(columns * seen, outcome, seen)
+    rows = seen[:, chosen].all(1)
+    while len(chosen) < min(_FEW, columns.shape[1]) and rows.sum() >= _LEAST_ROWS:
+        left = linear.residuals(np.hstack([outcome, columns])[rows], linear.with_constant(columns[rows][:, chosen]))
+        gains = (left[:, 0] @ left[:, 1:]) ** 2 / np.maximum((left[:, 1:] ** 2).sum(0), _ROUNDING)
         gains[chosen] = -1
         chosen.append(int(gains.argmax()))
     return np.array(chosen)
+
+
+def _best_pair(columns: Array, outcome: Array, seen: Array) -> list[int]:
+    """The two columns, or one, that explain most of the outcome in the rows where both are `seen`. Others hold 0."""
+    counts = np.maximum(seen.T @ seen, 1)
+    terms = columns, columns**2, columns * outcome, seen * outcome, seen * outcome**2
+    x, xx, xy, y, yy = (each.T @ seen / counts for each in terms)
+    spread = np.sqrt(np.maximum(xx - x**2, _ROUNDING))
+    links = (xy - x * y) / spread / np.sqrt(np.maximum(yy - y**2, _ROUNDING))
+    between = (columns.T @ columns / counts - x * x.T) / (spread * spread.T)
+    shares = links**2 + (links.T - between * links) ** 2 / np.maximum(1 - between**2, 1e-6)
+    return sorted(set(divmod(int(np.argmax(shares * (counts >= _LEAST_ROWS))), len(shares))))
 
 
 def _explained(columns: Array, outcome: Array, actions: Array) -> float:

@@ -24,12 +24,15 @@ from proxrl_eval.learning.learn import learn
 from proxrl_eval.learning.policy import LearnedPolicy, load_policy
 from proxrl_eval.learning.result import Learning
 from proxrl_eval.results.comparisons import Ranking, compare, rank
+from proxrl_eval.results.curves import Curve
 from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.estimate import Bounds, Estimate
 from proxrl_eval.results.exposure import Spreads
+from proxrl_eval.results.risks import Ratio
 from proxrl_eval.results.scores import Scores
 from proxrl_eval.roles.reductions import NoProxy, PreviousStep, PriorObservation, Proxies, Reduction, TwoViews
 from proxrl_eval.roles.sample import Sample
+from proxrl_eval.screening import Screening, screen
 from proxrl_eval.twin.answers import Rehearsal, Returns
 from proxrl_eval.twin.check import TwinCheck
 from proxrl_eval.twin.estimator import Twin
@@ -42,6 +45,7 @@ __all__ = [
     "Bounds",
     "Caveat",
     "Checkpoint",
+    "Curve",
     "Diagnostics",
     "DirectLearner",
     "Estimate",
@@ -68,12 +72,14 @@ __all__ = [
     "ProximalDR",
     "ProximalEvaluator",
     "Ranking",
+    "Ratio",
     "Reduction",
     "Rehearsal",
     "Returns",
     "Rows",
     "Sample",
     "Scores",
+    "Screening",
     "SharedEmission",
     "Spreads",
     "Tabular",
@@ -89,4 +95,5 @@ __all__ = [
     "learn",
     "load_policy",
     "rank",
+    "screen",
 ]

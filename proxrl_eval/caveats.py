@@ -118,7 +118,7 @@ EMISSION_VARIES = Threshold(
 TOO_MANY_COLUMNS = Threshold(
     "too_many_columns",
     "{episodes:,} episodes are too few for {columns:,} columns (fewer than {limit} for each), so this is the ordinary "
-    "answer, and no confounding was removed.",
+    "answer, adjusted for the recorded columns and for nothing hidden.",
     "Try fewer columns, or more episodes.",
     limit=3,
     below=True,

@@ -17,7 +17,6 @@ from proxrl_envs._util.callers import caller_level
 from proxrl_envs.models.scenario import Scenario
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, TransformerPolicy, is_algorithm, is_transformer
 from proxrl_envs.policies.protocol import Policy
-from proxrl_envs.policies.target import Target
 from proxrl_eval.caveats import ProxRLWarning
 from proxrl_eval.estimators.base import Estimator, Fitted, Options, check_instance
 from proxrl_eval.estimators.marginal import MarginalProximalDR
@@ -25,6 +24,7 @@ from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.results.estimate import Bounds, Estimate, normal_quantile
 from proxrl_eval.results.exposure import check_shares
+from proxrl_eval.roles.previous_action import reads_of
 from proxrl_eval.roles.reductions import Reduction, default_reduction
 
 Scorer = Callable[[Any, Any], float]
@@ -178,7 +178,7 @@ class ProximalEvaluator:
     def estimate(self, algo: Any, dataset: Any = None) -> Estimate:
         """The full result. Asking again for the same weights costs nothing."""
         policy = self._acting.policy(algo, dataset)
-        reads = Target.of(policy, self._sample.n_actions).reads
+        reads = reads_of(policy, self._sample)
         state = (reads, _fingerprint(algo))
         if state != self._scored:
             estimate = self._fitted(reads).estimate(policy)

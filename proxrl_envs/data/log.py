@@ -26,6 +26,8 @@ class Labels:
     """The names of a log's observation columns, private columns, actions, episodes, action features and clusters.
 
     Each is empty when unnamed. `clusters` has a name for each code, which a selection of episodes may not all use.
+    In a study of the time to an event, `events` names the event that the reward marks, and then any competing one;
+    `times` has the time at which each step ends, if the steps are periods.
     """
 
     observations: tuple[str, ...] = ()
@@ -34,6 +36,8 @@ class Labels:
     episodes: tuple[str, ...] = ()
     action_features: tuple[str, ...] = ()
     clusters: tuple[str, ...] = ()
+    events: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

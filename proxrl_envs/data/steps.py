@@ -316,6 +316,11 @@ def checked_features(name: str, value: Any, n_actions: int) -> Array | None:
     return read_only(table)
 
 
+def is_constant(values: Array, offsets: Array) -> bool:
+    """Whether `values` `(steps, ...)` stay the same within every episode."""
+    return np.array_equal(values, np.repeat(values[offsets[:-1]], np.diff(offsets), axis=0))
+
+
 def offsets_of(lengths: Array) -> Array:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 

@@ -57,6 +57,8 @@ def _traits(log: Log) -> Iterator[tuple[str, str]]:
             yield f"the shape of its {name}", str(array.shape[1:])
             yield f"the columns of its {name}", ", ".join(getattr(labels, name)) or "unnamed"
     yield "its context columns", str(list(steps.context))
+    yield "its events", ", ".join(labels.events) or "none"
+    yield "its periods", ", ".join(labels.times) or "none"
     yield "names for its actions", "yes" if labels.actions else "no"
     width = 0 if steps.action_features is None else steps.action_features.shape[1]
     yield "its action features", ", ".join(labels.action_features) or str(width)

@@ -11,6 +11,7 @@ _ADDED_IN |= dict.fromkeys(("propensities", *BLANKS), 4)
 _NEWEST = max(_ADDED_IN.values())
 _FIRST_LABELS = ("observations", "private", "actions", "episodes")
 _LATER_LABELS = (*_FIRST_LABELS, "action_features", "clusters")
+_STUDY_LABELS = ("events", "times")  # of version 4, where they may be left out
 
 
 def _label_names(version: int) -> tuple[str, ...]:
@@ -20,7 +21,9 @@ def _label_names(version: int) -> tuple[str, ...]:
 def header_of(log: Log, oldest: int = 1) -> dict[str, Any]:
     """In the oldest version that holds the log, so that as many releases as possible can open it."""
     version = max([oldest, *(added for name, added in _ADDED_IN.items() if getattr(log.steps, name) is not None)])
-    labels = {name: getattr(log.labels, name) for name in _label_names(version)}
+    study = _STUDY_LABELS if log.labels.events else ()
+    version = max(version, 4 * bool(study))
+    labels = {name: getattr(log.labels, name) for name in (*_label_names(version), *study)}
     return {"version": version, "context": log.steps.context, "labels": labels}
 
 
@@ -31,4 +34,5 @@ def labels_of(header: dict[str, Any]) -> Labels:
             f"its format version is {header['version']}, newer than the {_NEWEST} that this release reads; "
             "upgrade proxrl"
         )
-    return Labels(**{name: tuple(header["labels"][name]) for name in _label_names(header["version"])})
+    names = *_label_names(header["version"]), *(name for name in _STUDY_LABELS if name in header["labels"])
+    return Labels(**{name: tuple(header["labels"][name]) for name in names})

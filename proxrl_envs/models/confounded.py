@@ -17,7 +17,7 @@ from proxrl_envs.models.simulator import Outcome
 from proxrl_envs.models.wrappers import time_limit
 from proxrl_envs.policies.algorithms import is_algorithm
 from proxrl_envs.policies.draws import LOGGED_DRAWS
-from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.policies.protocol import Policy, by_name
 from proxrl_envs.policies.target import Target, as_function
 
 
@@ -51,7 +51,9 @@ class Confounded(NoisyState, Pooled):
             super().__init__(column_names(self._space), noise, private_noise, context)
             self._dtype = np.float64 if gym.spaces.flatten_space(self._space).dtype == np.float64 else np.float32
             self.time_limit = time_limit(sample)
-            self._logging = Target.of(logging_policy, self.n_actions).averaging(LOGGED_DRAWS)
+            self._logging = Target.of(by_name(logging_policy, column_names(self._space), ()), self.n_actions).averaging(
+                LOGGED_DRAWS
+            )
             self.logging(self.start(1, np.random.default_rng(0)))  # so that a fault shows now
 
     @property

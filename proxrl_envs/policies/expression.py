@@ -4,7 +4,6 @@ import ast
 import keyword
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +13,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import folded
 
 PREVIOUS = "previous_action"
 _MOST_CHARACTERS, _MOST_DEPTH = 10_000, 100
@@ -48,12 +48,6 @@ _ANSWERS = dict.fromkeys(["true", "yes", "t", "y"], 1.0) | dict.fromkeys(["false
 
 
 @lru_cache(maxsize=8192)
-def folded(name: str) -> str:
-    """A name without its letter case, padding or invisible marks, as a table's columns are matched."""
-    text = unicodedata.normalize("NFKC", name)
-    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
-
-
 def number_of(label: str) -> float:
     """Yes is 1 and no is 0. NaN for a label that is no number."""
     return float(label) if _NUMBER.fullmatch(label) else _ANSWERS.get(folded(label), math.nan)

@@ -11,12 +11,12 @@ import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
+from proxrl_envs._util.words import folded
 from proxrl_envs.policies.expression import (
     PREVIOUS,
     Calculation,
     Expression,
     Operand,
-    folded,
     listed,
     number_of,
     place_of,

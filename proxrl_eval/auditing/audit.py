@@ -39,7 +39,7 @@ def audit(env: Any, policy: Policy, reduction: Reduction | None = None, gamma: f
     scenario.finite("audit")
     sample = collect(env, 2)
     Options(gamma=gamma, reduction=reduction)
-    target, reduction = Target.of(policy, scenario.model.n_actions), reduction or reductions.default_reduction(sample)
+    target, reduction = scenario.target(policy), reduction or reductions.default_reduction(sample)
     proxies, notes = reduction.proxies(sample), []
     try:
         truth = policy_value(env, policy, gamma)

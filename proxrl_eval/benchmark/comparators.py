@@ -11,7 +11,7 @@ import pandas as pd
 from proxrl_envs import Steps, Trajectories
 from proxrl_envs._util.arrays import Array, as_columns, distinct, group_sums, one_hot
 from proxrl_envs.policies.proposals import ProposedPolicy
-from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.policies.protocol import Policy, by_name
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
 from proxrl_eval.decisions import Record
@@ -35,7 +35,10 @@ class _Closure:
 
 def _memoryless(policy: Policy, data: Trajectories, name: str) -> Callable[[Array], Array]:
     """Probabilities from the leading columns of flat rows, which may have more appended."""
-    target, steps = Target.of(policy, data.n_actions), data.steps
+    target, steps = (
+        Target.of(by_name(policy, data.labels.observations, data.labels.actions), data.n_actions),
+        data.steps,
+    )
     if target.reads.window != 1 or target.reads.step:
         raise ValueError(f"{name} evaluates only policies that read the current observation alone")
     shape, kind = (-1, 1, *steps.observations.shape[1:]), steps.observations.dtype

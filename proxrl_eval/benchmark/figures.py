@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
 from proxrl_eval.benchmark.summary import MAX_POLICIES, covers, summarise
+from proxrl_eval.display.figures import Picture
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#7f7f7f", "#56B4E9", "#8c564b", "#332288"]
 _MARKERS = "osD^vPX<>*"
@@ -70,7 +71,7 @@ def _view(rows: pd.DataFrame) -> tuple[float, float]:
 
 def _against_size(rows: pd.DataFrame, styles: Styles) -> Figure:
     policies = list(rows.groupby("policy", sort=False))
-    figure = Figure(figsize=(max(3.7 * len(policies), 6), 6.4), layout="constrained")
+    figure = Picture(max(3.7 * len(policies), 6), 6.4)
     columns = figure.subplots(2, len(policies), squeeze=False, sharex=True).T
     for (policy, part), (top, bottom) in zip(policies, columns, strict=True):
         view = _view(part)
@@ -104,7 +105,7 @@ def _panels(rows: pd.DataFrame, draw: Any, styles: Styles) -> Figure:
     tasks = list(rows.groupby("task", sort=False))
     columns = min(len(tasks), 3)
     height = -(-len(tasks) // columns)
-    figure = Figure(figsize=(max(3.9 * columns, 6), 3.4 * height + 0.9), layout="constrained")
+    figure = Picture(max(3.9 * columns, 6), 3.4 * height + 0.9)
     for number, (task, part) in enumerate(tasks, 1):
         axes = figure.add_subplot(height, columns, number)
         axes.set_title(textwrap.fill(task, 40), size=9, parse_math=False)

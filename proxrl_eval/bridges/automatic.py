@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
+
 from proxrl_envs._util.arrays import distinct_rows
 from proxrl_eval.bridges.belief.learner import Belief, obstacle
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
@@ -82,7 +84,8 @@ def _beyond_tables(cells: Cells, record: Record) -> str:
     few = cells.has_proxies and not test("context columns", cells.context.shape[1], _FEW_COLUMNS)
     if few and not test("values of the most varied outcome proxy", most_levels(cells.outcome_proxy), LEVELS):
         return ""
-    varied = test("distinct observations for each step", cells.size / steps, _DISTINCT)
+    fresh = np.count_nonzero((np.roll(cells.cell, 1) != cells.cell) | (cells.steps.step == 0))  # a baseline counts once
+    varied = test("distinct observations for each step", cells.size / fresh, _DISTINCT)
     if varied and test("values of the most varied column", most_levels(cells.columns), LEVELS):
         return "the observations are continuous"
     most = max(_FEW_CONTEXTS, steps / (_CONTEXT_STEPS * cells.steps.n_actions))

@@ -12,6 +12,7 @@ from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges import equations, pooling
 from proxrl_eval.bridges.learner import Fit, MarginalBridges, SequentialBridges, ValueBridge, WeightBridge, Weighted
+from proxrl_eval.bridges.recursion import Sum
 from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.bridges.transitions import TableFit, Transitions
 from proxrl_eval.numerics import linear
@@ -85,9 +86,9 @@ class DirectLearner(ABC):
         return SequentialBridges(solvers, neighbourhoods(sample), self.settings())
 
 
-def _evaluate(tables: "TableFit[DirectSolver]", target: Target) -> list[Scores]:
+def _evaluate(tables: "TableFit[DirectSolver]", target: Target, sums: Sequence[Sum]) -> list[Scores]:
     # The second weight is proximal too, so nothing here falls back on assuming no confounding.
-    return [replace(scores, fallback=None) for scores in tables.scores(tables.ask(target))[0]]
+    return [replace(scores, fallback=None) for scores in tables.scores(tables.ask(target), sums)[0]]
 
 
 def neighbourhoods(sample: Sample) -> Array:

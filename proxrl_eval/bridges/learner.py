@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.policies.target import Target
+from proxrl_eval.bridges.recursion import REWARD, Sum
 from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.decisions import Decision
@@ -25,10 +26,10 @@ class Fit:
     """The `MarginalBridges` of our own learners: a way to score a policy, and what every result is to report.
 
     Attributes:
-        evaluate: The `Scores` of each outcome. The other attributes are added to theirs.
+        evaluate: The `Scores` of each of some sums. The other attributes are added to theirs.
     """
 
-    evaluate: Callable[[Target], list[Scores]]
+    evaluate: Callable[[Target, Sequence[Sum]], list[Scores]]
     settings: Mapping[str, Any] = field(default_factory=dict)
     figures: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[Caveat, ...] = ()
@@ -37,7 +38,13 @@ class Fit:
 
     def scores(self, target: Target) -> Scores:
         """Those of the reward."""
-        found = self.evaluate(target)[0]
+        return self._reported(self.evaluate(target, REWARD)[0])
+
+    def by_horizon(self, target: Target, horizons: Sequence[int]) -> list[Scores]:
+        """Those of the reward up to each horizon, from one forward pass."""
+        return list(map(self._reported, self.evaluate(target, [Sum(steps=each) for each in horizons])))
+
+    def _reported(self, found: Scores) -> Scores:
         names = "warnings", "decisions", "strengths"
         lists: dict[str, Any] = {name: (*getattr(self, name), *getattr(found, name)) for name in names}
         return replace(found, settings=self.settings, figures={**self.figures, **found.figures}, **lists)

@@ -23,6 +23,16 @@ Q = TypeVar("Q")
 W = TypeVar("W")
 
 
+class Sum(NamedTuple):
+    """What is valued: one of a sample's outcomes, over the first `steps`, or else over the whole horizon."""
+
+    outcome: int = 0
+    steps: int | None = None
+
+
+REWARD = (Sum(),)
+
+
 class Bellman(Protocol[Q]):
     """The backward half of an operator. Values are a linear function of states, in the coordinates of the visits."""
 

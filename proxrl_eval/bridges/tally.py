@@ -8,6 +8,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array, distinct_rows, distinct_tuples, narrowed, table_sums
 from proxrl_eval.bridges import equations
+from proxrl_eval.bridges.recursion import Sum
 from proxrl_eval.results.exposure import Spreads
 from proxrl_eval.results.scores import Scores, episode_scores
 from proxrl_eval.roles.batches import Batches
@@ -73,7 +74,7 @@ class Tally:
 
         plain = summed(cells.weights)
         sums = np.array([plain, plain if (cells.censoring == 1).all() else summed(cells.weights * cells.censoring)])
-        starts = np.bincount(slot[first_steps], cells.starts, len(first))
+        starts = np.bincount(slot[first_steps], cells.starts * sample.members, len(first))
         return cls(cells.windows, cells.proxy_values, each.at(first), sums, starts), slot
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -135,10 +136,10 @@ class Ledger(NamedTuple):
     values: Array
 
     @classmethod
-    def blank(cls, sample: Sample, tally: Tally) -> list["Ledger"]:
-        """One for each outcome."""
+    def blank(cls, sample: Sample, tally: Tally, sums: Sequence[Sum]) -> list["Ledger"]:
+        """One for each sum."""
         shapes = (5, len(tally.starts)), (2, sample.horizon), (sample.n_folds, sample.cells.size)
-        return [cls(outcome, *map(np.zeros, shapes)) for outcome in range(sample.outcomes.shape[1])]
+        return [cls(outcome, *map(np.zeros, shapes)) for outcome, _ in sums]
 
     def enter(self, own: Array, sums: Array, stage: Array | None, steps: StepsBack) -> None:
         """Fill in the entries `own`, whose `sums` and `stage` these are, from each step's terms, the last step first.
@@ -177,7 +178,10 @@ class Placed(NamedTuple):
     def scores(self, ledger: Ledger) -> Scores:
         sample, cells, first = self.sample, self.sample.cells, self.sample.cells.steps.first
         weight, offset, onward, fallback, predicted = ledger.terms.take(self.slot, axis=1)
-        outcome, starts = sample.outcomes[:, ledger.outcome], ledger.values[sample.fold, cells.cell[first]]
+        outcome, starts = (
+            sample.outcomes[:, ledger.outcome],
+            ledger.values[sample.fold, cells.cell[first]] * sample.members,
+        )
         weight, residuals = weight * cells.shown, (outcome - predicted) * (cells.shown > 0)
         forms = episode_scores(first, starts, weight, outcome, cells.shown * (offset + cells.censoring * onward))
         if sample.stationary is False:

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array, distinct_tuples
 from proxrl_envs.policies.target import Target
-from proxrl_eval.bridges.recursion import NEGLIGIBLE, backward, forward
+from proxrl_eval.bridges.recursion import NEGLIGIBLE, Sum, backward, forward
 from proxrl_eval.bridges.tally import Ledger, Placed, StepsBack, Tally, Term, tallied
 from proxrl_eval.numerics import folds
 from proxrl_eval.results.batches import gathered
@@ -96,7 +96,7 @@ class Fold(NamedTuple, Generic[S]):
     Attributes:
         solvers: For each stage, the reward's; and that of what follows, if some steps have no recorded successor.
         outcomes: For each stage, their sums `(outcomes, rows)`.
-        starts: `(cells,)`, how often each begins an episode.
+        starts: `(cells,)`, how often each begins an episode that the value is for.
         own: The tally's entries that the fold scores; `held` has their sums.
     """
 
@@ -165,10 +165,10 @@ class TableFit(Generic[S]):
     def ask(self, target: Target) -> PolicyAt:
         return target.by_step(self.rows.sample.cells.windows)
 
-    def scores(self, policy_at: PolicyAt) -> tuple[list[Scores], list[Array]]:
-        """Those of each outcome; and the target's visits `(cells, actions)` at each stage, in the last fold."""
-        sample, ledgers, strengths = self.rows.sample, Ledger.blank(self.rows.sample, self.rows.tally), list[Strength]()
-        usage = np.zeros(self.supported.shape)
+    def scores(self, policy_at: PolicyAt, sums: Sequence[Sum]) -> tuple[list[Scores], list[Array]]:
+        """Those of each sum; and the target's visits `(cells, actions)` at each stage, in the last fold."""
+        sample, usage, strengths = self.rows.sample, np.zeros(self.supported.shape), list[Strength]()
+        ledgers = Ledger.blank(sample, self.rows.tally, sums)
         for k, fold in enumerate(self.folds):
             operator, scored = TableOperator(self.rows, fold, policy_at), self.rows.of_entry[fold.own]
             stage, used, weights = self.rows.stage[scored], list[Array](), list[Pairs]()
@@ -179,8 +179,8 @@ class TableFit(Generic[S]):
                 used[-1] += np.maximum(visits, 0)[:, None] * policy_at(step)
                 here = stage == operator.stage(step)
                 weights.append([(proximal[scored] * here, fallback[scored] * here) for proximal, fallback in solved])
-            for ledger in ledgers:
-                terms = _terms(operator, scored, weights, ledger.outcome, ledger.values[k])
+            for ledger, (outcome, steps) in zip(ledgers, sums, strict=True):
+                terms = _terms(operator, scored, weights[:steps], outcome, ledger.values[k])
                 ledger.enter(fold.own, fold.held, stage if sample.stationary is False else None, terms)
             for solvers, table in zip(fold.solvers, used, strict=False):
                 usage += table

@@ -5,15 +5,15 @@ import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import click
 
-from proxrl_envs import Reads
+from proxrl_envs import Reads, Rule
 from proxrl_envs._util import checks
 from proxrl_envs._util.files import check_writable
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.files import find, is_stored
 from proxrl_eval import Estimate, MarginalProximalDR, NoProxy, Reduction, Twin, caveats
 from proxrl_eval.cli import options
@@ -27,6 +27,7 @@ from proxrl_eval.cli.table_options import table_options
 from proxrl_eval.cli.twins import SecondOpinion
 from proxrl_eval.estimators.base import Options, estimate_with
 from proxrl_eval.results.exposure import Shares, check_shares
+from proxrl_eval.roles.previous_action import reads_of
 from proxrl_eval.roles.reductions import default_reduction
 
 
@@ -64,6 +65,7 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
     help="A saved d3rlpy model. It is a pickle, and loading one runs its code: give only files you trust.",
 )
 @click.option("--saved-policy", "saved", multiple=True, metavar="FILE", help="A policy from `proxrl learn --out`.")
+@click.option("--rule", "rules", multiple=True, metavar="EXPRESSION", help="A policy such as 'cd4 < 350 or step > 2'.")
 @click.option("--always", multiple=True, metavar="LABEL", help="The policy that always takes this action.")
 @click.option(
     "--frames", default=1, type=click.IntRange(1), help="Observations that the function or model takes, stacked."
@@ -80,6 +82,8 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
     "--lower-is-better", is_flag=True, help="Values are costs. They keep their sign, and rankings turn round."
 )
 @click.option("--twin", is_flag=True, help="Add the answer of a simulator fitted to the log. It needs torch.")
+@click.option("--curve", is_flag=True, help="Add the value or risk at every horizon, with a band.")
+@click.option("--among", metavar="LABEL", help="Give values among those whose first logged action was this.")
 @click.option("--by", metavar="NAME", help="Add a row for each value that this column has at the first step.")
 @click.option(
     "--sensitivity",
@@ -108,6 +112,7 @@ def evaluate(
     functions: tuple[str, ...],
     models: tuple[str, ...],
     saved: tuple[str, ...],
+    rules: tuple[str, ...],
     always: tuple[str, ...],
     frames: int,
     gamma: float,
@@ -118,6 +123,8 @@ def evaluate(
     unpooled: bool,
     lower_is_better: bool,
     twin: bool,
+    curve: bool,
+    among: str | None,
     by: str | None,
     shares: Shares | None,
     verbose: bool,
@@ -144,15 +151,16 @@ def evaluate(
       proxrl evaluate visits.xlsx --policy rules:cautious --context age,sex --ignore notes --report visits.html
       proxrl evaluate patients.csv --proxies ph --private oxygen --always treat --always wait
       proxrl evaluate visits.csv --policy-column proposed --context sex --by sex --cluster hospital
+      proxrl evaluate cohort.csv --action art --event died --context '*' --rule 'cd4 < 350' --always 1 --curve
       proxrl evaluate 'logs/*.parquet' --policy-column proposed --jobs 4
       proxrl evaluate trial.csv --wide --action dose --action-bins 0,50 --outcome died --lower-is-better --always 0
       proxrl evaluate icu.csv --action fluids,pressor --policy-column new_fluids,new_pressor --always fluids=1+pressor=0
     """
     from proxrl_eval.benchmark.catalogue import make_estimator
 
-    if not (columns or probabilities or functions or models or saved or always):
+    if not (columns or probabilities or functions or models or saved or rules or always):
         raise click.UsageError(
-            "give a policy: --policy-column, --policy-probabilities, --policy, --d3rlpy-model, --saved-policy "
+            "give a policy: --rule, --policy-column, --policy-probabilities, --policy, --d3rlpy-model, --saved-policy "
             "or --always"
         )
     if jobs == 0 or (jobs and dask):
@@ -161,6 +169,12 @@ def evaluate(
         raise click.UsageError(
             f"--unpooled applies to estimators that pool steps, as the default does; not {estimator}"
         )
+    if (curve or among) and not isinstance(make_estimator(estimator), MarginalProximalDR):
+        raise click.UsageError(f"--curve and --among need an estimator such as the default, and not {estimator}")
+    if twin and among:
+        raise click.UsageError("--twin gives values for everyone, so it does not go with --among")
+    for text in rules:
+        Rule(text)  # a slip should not cost a reading of the log
     if twin:
         checks.require("torch", "twin")
     asked = {name: value for name, value in layout.items() if value is not None}
@@ -182,9 +196,16 @@ def evaluate(
             source = Source.of_files(file, Files(file, wanted, in_memory, local_ids=local_ids, **asked), gamma, horizon)
         else:
             source = Source.open(file[0], Layout(**asked), wanted)
+        source = replace(
+            source, names_context=set(asked.get("context", ["*"])).isdisjoint("*") and "proxies" not in asked
+        )
+        if among is not None:
+            among = source.action_labels[
+                source.action_number("--among", among, source.open_table and source.open_table())
+            ]
         groups = [] if by is None else subgroups(source, by)
-        policies = source.policies(functions, models, saved, always, frames)
-        windows = [Target.of(policy, source.data.n_actions).reads.window for policy in policies.values()]
+        policies = source.policies(functions, models, saved, rules, always, frames)
+        windows = [reads_of(policy, source.data).window for policy in policies.values()]
         reads = Reads(max(filter(None, windows)) if all(windows) else None)
         if reduction is None and reads != Reads():
             reduction = default_reduction(source.data, reads)
@@ -200,7 +221,7 @@ def evaluate(
             name: value for name, value in given.items() if value != getattr(MarginalProximalDR, name)
         }
         chosen, default = make_estimator(estimator, **settings), MarginalProximalDR(**settings)
-        fitted = chosen.fit(source.log)
+        fitted = _among(chosen.fit(source.log), among)
         annotated = partial(_annotated, estimator, source)
         estimates = {name: annotated(estimate_with(fitted, policy), policy) for name, policy in policies.items()}
         if shares:
@@ -212,7 +233,7 @@ def evaluate(
         if default == chosen and first.reduction == NoProxy():
             ordinary = estimates
         elif reads.window:
-            plain = replace(default, reduction=NoProxy()).fit(source.log)
+            plain = _among(replace(default, reduction=NoProxy()).fit(source.log), among)
             ordinary = {name: plain.estimate(policy) for name, policy in policies.items()}
         opinion = None
         if twin:
@@ -221,7 +242,8 @@ def evaluate(
             )
             estimates, is_ordinary = opinion.judged(estimates, lower_is_better), ordinary is estimates
             ordinary = estimates if is_ordinary else ordinary
-    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better, opinion)
+        curves = {name: estimate.curve() for name, estimate in estimates.items() if curve}
+    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better, opinion, among, curves)
     if not as_json:
         (Findings.show if verbose else show_summary)(findings)
     if report:
@@ -230,6 +252,10 @@ def evaluate(
         print_json(findings.as_json())
     elif report:
         say(f"Wrote {report}")
+
+
+def _among(fitted: Any, label: str | None) -> Any:
+    return fitted if label is None else SimpleNamespace(estimate=partial(fitted.estimate, among=label))
 
 
 def _annotated(estimator: str, source: Source, estimate: Estimate, policy: Any) -> Estimate:

@@ -1,30 +1,44 @@
 """What `proxrl evaluate` found, for a terminal, as JSON and as a page."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from proxrl_eval.cli.cohort import cohort, estimand, unnamed_proxies
 from proxrl_eval.cli.output import paragraph, print_table, say
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.cli.subgroups import SubgroupRow
 from proxrl_eval.cli.twins import SecondOpinion
-from proxrl_eval.cli.verdict import Verdict, beyond_noise, same
+from proxrl_eval.cli.verdict import Verdict, beyond_noise, risk_ratio, same
 from proxrl_eval.display import text as report
+from proxrl_eval.display.curves import curve_table, plot_curves
 from proxrl_eval.display.page import Page, as_png
 from proxrl_eval.results.comparisons import Ranking, compare, rank
+from proxrl_eval.results.curves import Curve
 from proxrl_eval.results.estimate import Bounds, Estimate, is_by_propensities
 from proxrl_eval.results.exposure import Shares
 from proxrl_eval.roles.reductions import NoProxy, TwoViews
+from proxrl_eval.screening import screen
 
 Block = tuple[str, list[str], list[list[str]]]  # a title, a header and rows
-_MAX_LISTED = 60
+_MAX_LISTED, _MOST_HORIZONS = 60, 10
 _PLOTTED_SHARES = Shares(0.03, 0.03)  # only a mark on the contours, when the user names none
 
 
 def brief(estimate: Estimate) -> dict[str, Any]:
     warnings = [asdict(warning) for warning in estimate.warnings]
-    return {"value": estimate.value, "stderr": estimate.stderr, "interval": estimate.interval(), "warnings": warnings}
+    found = {"value": estimate.value, "stderr": estimate.stderr, "interval": estimate.interval(), "warnings": warnings}
+    ratio = risk_ratio(estimate)
+    return found | ({"ratio": {"value": ratio.value, "interval": ratio.interval()}} if ratio else {})
+
+
+def _curve(curve: Curve) -> dict[str, Any]:
+    low, high = curve.band()
+    columns = {"horizon": curve.horizons, "time": curve.times, "value": curve.values, "low": low, "high": high}
+    return {name: np.asarray(each).tolist() for name, each in (columns | {"logged": curve.logged}).items()}
 
 
 def _gap(estimate: Estimate, ordinary: Estimate | None) -> Estimate | None:
@@ -51,7 +65,7 @@ def _judged(gap: Estimate) -> str:
 
 def _ordinary_rows(estimate: Estimate, ordinary: Estimate | None) -> Iterator[list[str]]:
     if ordinary:
-        yield ["ordinary", report.with_interval(ordinary) + ", which ignores confounding"]
+        yield ["ordinary", report.with_interval(ordinary) + ", which ignores hidden confounding"]
     if gap := _gap(estimate, ordinary):
         yield ["minus ordinary", _judged(gap)]
 
@@ -97,10 +111,13 @@ class Findings:
     shares: Shares | None
     lower_is_better: bool = False
     twin: SecondOpinion | None = None
+    among: str | None = None
+    curves: Mapping[str, Curve] = field(default_factory=dict)
 
     @cached_property
     def verdict(self) -> Verdict:
-        return Verdict.of(self.estimates, self.lower_is_better)
+        remarks = [*estimand(self.source, self.first, self.among), *unnamed_proxies(self.source)]
+        return replace(Verdict.of(self.estimates, self.lower_is_better), remarks=remarks)
 
     @cached_property
     def ranking(self) -> Ranking:
@@ -134,7 +151,8 @@ class Findings:
             return "The recorded propensities are the true chances of the logged actions, given all that chose them."
         if isinstance(reduction, NoProxy):
             return (
-                "The observation holds everything that the logged actions were chosen on. No confounding was removed."
+                "The values are adjusted for the recorded columns, and those hold everything that the logged actions "
+                "were chosen on. Confounding by anything else would remain."
             )
         proxy = "the private columns" if isinstance(reduction, TwoViews) else "the earlier steps"
         return (
@@ -162,6 +180,16 @@ class Findings:
             ordinary = compare(self.ordinary[name], self.ordinary[last]) if self.ordinary else None
             yield name, last, compare(self.estimates[name], self.estimates[last]), ordinary
 
+    def values(self) -> Block:
+        estimates = self.estimates
+        columns = {"risk" if self.source.data.labels.events else "value": estimates}
+        if all(estimate.logged for estimate in estimates.values()):
+            columns["over the log"] = {name: estimate.improvement() for name, estimate in estimates.items()}
+        if self.ordinary and self.ordinary is not estimates:
+            columns["ordinary value"] = self.ordinary
+        rows = [[name, *(report.compact(column[name]) for column in columns.values())] for name in estimates]
+        return f"By {self.first.estimator}, with 95% intervals", ["policy", *columns], rows
+
     def _comparisons(self) -> Iterator[Block]:
         if len(self.estimates) > 1:
             rows = [
@@ -172,6 +200,8 @@ class Findings:
             yield title, ["policy", "value", "difference from the best"], rows
         for first, second, difference, ordinary in self._differences():
             rows = [["difference", report.with_interval(difference)], *_ordinary_rows(difference, ordinary)]
+            if ratio := risk_ratio(difference):
+                rows.insert(1, ["risk ratio", report.with_ends(ratio)])
             if difference.warnings:
                 rows.append(["warnings", codes(difference)])
             yield f"Difference: {first} minus {second}", [], rows
@@ -182,13 +212,16 @@ class Findings:
         if not (verdict.margin and ordinary and (gap := _gap(verdict.margin, ordinary))):
             return []
         return [
-            f"Ignoring confounding, {verdict.contest} is {report.compact(ordinary)}.",
+            f"Ignoring hidden confounding, {verdict.contest} is {report.compact(ordinary)}.",
             f"The verdict's figure differs from that ordinary one by {_judged(gap)}.",
         ]
 
     def extras(self, full: bool = True) -> Iterator[Block]:
         """The tables that a flag asked for. Unless `full`, they keep to the verdict's figure."""
         verdict = self.verdict
+        if self.curves:
+            title = "At each horizon, with 95% bands that hold at all of them at once"
+            yield title, *curve_table(self.curves, None if full else _MOST_HORIZONS)
         if self.twin:
             pairs = {name: (own, self.twin.estimates[name]) for name, own in self.estimates.items()}
             if verdict.margin and (margin := verdict.margin_in(self.twin.estimates)):
@@ -248,24 +281,33 @@ class Findings:
             page.add("p", alert, "warning")
         if remarks := self.remarks():
             page.add("p", " ".join(remarks))
+        page.section(*cohort(self.source))
+        page.section(*self.values())
+        if self.curves:
+            event = self.source.data.labels.events[:1]
+            picture = plot_curves(self.curves, f"risk of {event[0]}" if event else "")
+            page.picture(as_png(picture), "Each policy's curve, beside the log's")
+        for block in (*self._comparisons(), *self.extras()):
+            page.section(*block)
+        for name in self.estimates:
+            for text in self._warnings(name):
+                page.add("p", f"For {name}: {text}", "warning")
+        page.add("h2", "Assumption")
+        page.add("p", self.assumption)
         if margin := self.verdict.margin if self.verdict.robustness is not None else None:
             shares = self.shares or _PLOTTED_SHARES
             page.add("h2", f"Sensitivity of {self.verdict.contest}")
             page.picture(as_png(margin.sensitivity(**shares._asdict()).plot()), "The bound under hidden confounding")
-        for title, header, rows in (*self._comparisons(), *self.extras(), *how_it_was_read(self.source)):
-            page.add("h2", title)
-            page.table(header, rows)
-        for name, estimate in self.estimates.items():
-            page.add("h2", f"Policy {name}, by {estimate.estimator}")
-            for text in self._warnings(name):
-                page.add("p", text, "warning")
-            page.table([], self._rows(name))
-            page.picture(as_png(estimate.plot()), f"Diagnostics of {name}")
+        screen(self.source.data).add_to(page)
         if self.twin:
             page.add("h2", "The twin's check")
             page.picture(as_png(self.twin.check.plot()), "Held-out episodes beside simulated ones")
-        page.add("h2", "Assumption")
-        page.add("p", self.assumption)
+        for block in how_it_was_read(self.source):
+            page.section(*block)
+        with page.folded("The estimator's settings and diagnostics"):
+            for name, estimate in self.estimates.items():
+                page.section(f"Policy {name}, by {estimate.estimator}", [], self._rows(name))
+                page.picture(as_png(estimate.plot()), f"Diagnostics of {name}")
         page.save(path)
 
     def _bounded(self, estimate: Estimate) -> dict[str, Any]:
@@ -290,7 +332,9 @@ class Findings:
             "unconfounded": ordinary,  # the key's earlier name
             "diagnostics": diagnostics,
             "decisions": [asdict(each) for each in estimate.decisions],
-        } | ({"twin": brief(self.twin.estimates[name])} if self.twin else {})
+            **({"twin": brief(self.twin.estimates[name])} if self.twin else {}),
+            **({"curve": _curve(self.curves[name])} if self.curves else {}),
+        }
 
     def _verdict(self) -> dict[str, Any]:
         verdict, ordinary = self.verdict, self._ordinary_margin
@@ -341,6 +385,7 @@ class Findings:
             "gamma": first.gamma,
             "horizon": first.horizon,
             "lower_is_better": self.lower_is_better,
+            "estimand": " ".join(estimand(self.source, first, self.among)) or "Values are mean returns.",
         }
         if self.subgroups:
             results["subgroups"] = [self._subgroup(group) for group in self.subgroups]

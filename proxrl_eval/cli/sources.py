@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxrl_envs import FrameStackPolicy, Trajectories
+from proxrl_envs import FrameStackPolicy, Rule, Trajectories
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats import stored
@@ -40,6 +40,7 @@ class Source:
         data: The log; of one that streams, a sample, whose `steps.outline` is of the whole.
         proposed: The policies that its columns give.
         open_table: Gives the table; of many, one.
+        names_context: Whether some columns were named as context, and none as proxies.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Source:
     proposed: Sequence[tuple[str, Policy]] = ()
     open_table: "Callable[[], Table | None] | None" = None
     shards: Files | None = None
+    names_context: bool = False
 
     @classmethod
     def open(cls, file: str, layout: Layout, wanted: PolicyColumns) -> "Source":
@@ -115,7 +117,13 @@ class Source:
         return None if self.cluster_codes is None else len(np.unique(self.cluster_codes))
 
     def policies(
-        self, functions: Sequence[str], models: Sequence[str], saved: Sequence[str], always: Sequence[str], frames: int
+        self,
+        functions: Sequence[str],
+        models: Sequence[str],
+        saved: Sequence[str],
+        rules: Sequence[str],
+        always: Sequence[str],
+        frames: int,
     ) -> dict[str, Policy]:
         is_needed = always or (functions and any(role.startswith("withheld") for role in self.roles.values()))
         table, named = self.open_table() if self.open_table and is_needed else None, list(self.proposed)
@@ -125,6 +133,7 @@ class Source:
                 _check_reads_no_leak(table, name, policy)
         named += [(name, policy if frames == 1 else FrameStackPolicy(policy, frames)) for name, policy in loaded]
         named += ((name, self._saved(name)) for name in saved)
+        named += ((text, self._rule(text)) for text in rules)
         named += (self._always(word, table) for word in always)
         labels = self.data.labels.actions
         if models and labels and labels != tuple(map(str, range(len(labels)))):
@@ -140,29 +149,46 @@ class Source:
         """It finds its columns by name now, so that one which is lacking or withheld is refused before any fit."""
         if not Path(file).is_file():
             raise FileNotFoundError(f"there is no file {file}")
-        withheld = {split_prefix(name)[1] for name, role in self.roles.items() if role.startswith("withheld")}
-        names = [f"({name})" if name.partition("=")[0] in withheld else name for name in self.data.labels.observations]
         try:
-            found: Policy = by_name(load_policy(file), names, self.data.labels.actions)
+            found: Policy = by_name(load_policy(file), self._usable, self.data.labels.actions)
         except ValueError as error:
             raise ValueError(str(error).replace("this policy", file)) from error
         return found
 
+    @property
+    def _usable(self) -> list[str]:
+        """The names of the columns that a policy sees, with those that are withheld put out of its reach."""
+        withheld = {split_prefix(name)[1] for name, role in self.roles.items() if role.startswith("withheld")}
+        return [f"({name})" if name.partition("=")[0] in withheld else name for name in self.data.labels.observations]
+
+    def _rule(self, text: str) -> Policy:
+        by_name(rule := Rule(text), self._usable, self.action_labels)  # refuses an unknown word before any fit
+        return rule
+
+    @property
+    def action_labels(self) -> Sequence[str]:
+        return self.data.labels.actions or [str(number) for number in range(self.data.n_actions)]
+
     def _always(self, word: str, table: "Table | None") -> tuple[str, Policy]:
+        action = self.action_number("--always", word, table)
+        return f"always {self.action_labels[action]}", lambda observations: np.full(len(observations), action)
+
+    def action_number(self, flag: str, word: str, table: "Table | None") -> int:
         from proxrl_envs.formats.tables import combinations, values
 
-        numbers = [str(number) for number in range(self.data.n_actions)]
-        labels = self.data.labels.actions or numbers
+        numbers, labels = [str(number) for number in range(self.data.n_actions)], self.action_labels
         words = [values.as_text(word)]
         (action,) = table.action_numbers(words) if table else combinations.action_numbers(words, labels, None)
         # A stored log's actions are numbered, and its numbers serve unless they could be taken for labels.
         if action < 0 and not table and word in numbers and not any(label.isdigit() for label in labels):
             action = int(word)
         if action < 0:
-            checks.one_of("--always", word, labels)
-        return f"always {labels[action]}", lambda observations: np.full(len(observations), action)
+            checks.one_of(flag, word, labels)
+        return action
 
     def _function(self, name: str) -> Policy:
+        if ":" not in name and not name.replace(".", "").isidentifier():
+            raise ValueError(f"--policy takes MODULE:FUNCTION; for an expression, write {shlex.join(['--rule', name])}")
         policy = import_object(name) if self.shards is None else portable(name, import_object(name))
         return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
 

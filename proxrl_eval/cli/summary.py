@@ -1,20 +1,22 @@
 """The default output of `proxrl evaluate`, which fits one screen."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 from proxrl_eval.cli.findings import Findings, codes
 from proxrl_eval.cli.output import SCREEN, paragraph, print_table, say
 from proxrl_eval.cli.sources import Source
-from proxrl_eval.display.text import compact, listed
+from proxrl_eval.display.text import listed
 
 _MOST_NAMES = 5  # of the columns in one role, or of the actions
+_FILLED = re.compile(r"Column (?P<name>.*): (?P<count>[\d,]+) missing values were (?P<how>.*)")
 _ROLES = {"observation": "proxies"} | {role: role for role in ("private", "context", "withheld", "ignored")}
-_ROLES |= {"sampling_weight": "weights", "propensity": "propensities"}
+_ROLES |= {"sampling_weight": "weights", "propensity": "propensities", "time": "time"}
 
 
 def show_summary(findings: Findings) -> None:
     findings.show_verdict()
-    print_table(*_values(findings), width=SCREEN)
+    print_table(*findings.values(), width=SCREEN)
     if remarks := [*findings.remarks(), *_warnings(findings)]:
         for remark in remarks:
             paragraph(remark)
@@ -25,17 +27,6 @@ def show_summary(findings: Findings) -> None:
         paragraph(line)
     paragraph(findings.brief_assumption)
     paragraph("--verbose and --report FILE have every warning, the diagnostics and the assumption in full.", "dim")
-
-
-def _values(findings: Findings) -> tuple[str, list[str], list[list[str]]]:
-    estimates = findings.estimates
-    columns = {"value": estimates}
-    if all(estimate.logged for estimate in estimates.values()):
-        columns["over the log"] = {name: estimate.improvement() for name, estimate in estimates.items()}
-    if findings.ordinary and findings.ordinary is not estimates:
-        columns["ordinary value"] = findings.ordinary
-    rows = [[name, *(compact(column[name]) for column in columns.values())] for name in estimates]
-    return f"By {findings.first.estimator}, with 95% intervals", ["policy", *columns], rows
 
 
 def _warnings(findings: Findings) -> Iterator[str]:
@@ -60,5 +51,17 @@ def what_was_read(source: Source, notes: Sequence[str]) -> Iterator[str]:
     for role, title in _ROLES.items():
         if names := [name for name, given in source.roles.items() if given.partition(",")[0] == role]:
             yield f"  {title}: {listed(names, _MOST_NAMES)}"
-    for note in notes:
+    for note in _gathered(notes):
         yield f"  note: {note}"
+
+
+def _gathered(notes: Sequence[str]) -> list[str]:
+    """With one note for many columns whose blanks were filled alike."""
+    filled = [found for note in notes if (found := _FILLED.fullmatch(note))]
+    if len(filled) <= _MOST_NAMES:
+        return list(notes)
+    names = listed([f"{each['name']} ({each['count']})" for each in filled], _MOST_NAMES)
+    return [
+        *(note for note in notes if not _FILLED.fullmatch(note)),
+        f"Missing values in {names} were {filled[0]['how']}",
+    ]

@@ -30,7 +30,7 @@ def _edges(context: click.Context, parameter: click.Parameter, given: str | None
     try:
         return None if given is None else list(Layout(action_bins=list(map(float, given.split(",")))).action_bins)
     except ValueError as error:
-        raise click.BadParameter(f"give the bins' edges in rising order, as in 0,50,200; got {given!r}") from error
+        raise click.BadParameter(f"give the edges in rising order, as in 0,50,200; got {given!r}") from error
 
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -57,6 +57,10 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--outcome", metavar="NAME", help="A column with one value for each episode, paid once at its last step."
         ),
+        click.option("--event", metavar="NAME[=LABEL]", help="In place of a reward: values are this event's risk."),
+        click.option("--competing", metavar="NAME[=LABEL]", help="An event that rules the first out."),
+        click.option("--time", metavar="NAME", help="With one row a person: the time to the event or to drop-out."),
+        click.option("--time-grid", metavar="30,60,90", callback=_edges, help="The times at which its periods end."),
         click.option(
             "--wide", is_flag=True, help="A row for each person, with columns such as dose_1, dose_2 or A0, A1."
         ),

@@ -1,12 +1,13 @@
 """The few lines that open the output of `proxrl evaluate`: who is ahead, and how far to believe it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from proxrl_eval.display.text import figure, span
+from proxrl_eval.display.text import figure, scale, span, with_ends
 from proxrl_eval.results.comparisons import compare, rank
 from proxrl_eval.results.estimate import Estimate, is_by_propensities
+from proxrl_eval.results.risks import Ratio
 
 _ROUNDING = 1e-9  # a difference below this share of the scores' size is arithmetic, not evidence
 
@@ -14,6 +15,10 @@ _ROUNDING = 1e-9  # a difference below this share of the scores' size is arithme
 def beyond_noise(difference: Estimate) -> bool:
     low, high = difference.interval()
     return low > 0 or high < 0
+
+
+def risk_ratio(difference: Estimate) -> Ratio | None:
+    return difference.ratio if difference._sides and all(side._trials for side in difference._sides) else None
 
 
 def same(first: Estimate, second: Estimate) -> bool:
@@ -29,6 +34,7 @@ class Verdict:
         margin: The policy's value minus its rival's; `None` when the estimator does not give the log's returns.
         contenders: The other policies that could still be the best, allowing for the number of comparisons.
         lower_is_better: Whether values are costs. They keep their sign, so the leader's margin is then negative.
+        remarks: What else a reader must know before believing it.
     """
 
     estimates: Mapping[str, Estimate]
@@ -37,6 +43,7 @@ class Verdict:
     margin: Estimate | None
     contenders: tuple[str, ...]
     lower_is_better: bool = False
+    remarks: Sequence[str] = ()
 
     @classmethod
     def of(cls, estimates: Mapping[str, Estimate], lower_is_better: bool = False) -> "Verdict":
@@ -73,7 +80,17 @@ class Verdict:
 
     @property
     def lines(self) -> list[str]:
-        return [self._lead() + " Lower is better." * self.lower_is_better, *self._robustness(), self._warning()]
+        lead = self._lead() + " Lower is better." * (self.lower_is_better and not self._of_events)
+        ratio = self.margin and not self._level and risk_ratio(self.margin)
+        ratios = (
+            [f"The risk ratio, {self.policy} over {self.rival or 'the log'}, is {with_ends(ratio)}."] if ratio else []
+        )
+        return [lead, *ratios, *self.remarks, *self._robustness(), self._warning()]
+
+    @property
+    def _of_events(self) -> bool:
+        logged = self.estimates[self.policy].logged
+        return bool(logged and logged.events)
 
     def _robustness(self) -> list[str]:
         if self.margin is None or self._level:
@@ -83,7 +100,10 @@ class Verdict:
         if self.robustness is None:
             return ["This estimator cannot say how robust that is to hidden confounding."]
         share = f"{100 * self.robustness:.2g}%" if self.robustness < 0.1 else f"{self.robustness:.0%}"
-        return [f"A confounder still hidden could erase that by explaining {share} of both outcomes and actions."]
+        return [
+            f"To erase the difference, a hidden confounder would have to explain {share} of the variation that is "
+            "left in both the outcomes and the actions."
+        ]
 
     @property
     def _level(self) -> bool:
@@ -93,16 +113,17 @@ class Verdict:
         found = self.subject
         interval = f"(95% interval {span(found)})"
         if self.margin is None:
-            return f"{self.policy} is worth {figure(found.value, found.stderr)} {interval}."
+            return f"{self.policy} is worth {figure(found.value, scale(found))} {interval}."
         if self._level:
             return f"{self.policy} and {self.rival} are level: the log cannot tell them apart."
         if found.value < 0:
-            low, high = (figure(-end, found.stderr) for end in reversed(found.interval()))
+            low, high = (figure(-end, scale(found)) for end in reversed(found.interval()))
             interval = f"(95% interval {low} to {high})"
         is_behind = found.value > 0 if self.lower_is_better else found.value < 0
         side, noise = "behind" if is_behind else "ahead of", "beyond" if self.clear else "within"
+        side = f"has a {'lower' if found.value < 0 else 'higher'} risk than" if self._of_events else f"is {side}"
         lead = (
-            f"{self.policy} is {side} {self.rival or 'the log'} by {figure(abs(found.value), found.stderr)} "
+            f"{self.policy} {side} {self.rival or 'the log'} by {figure(abs(found.value), scale(found))} "
             f"{interval}: {noise} noise"
         )
         if not self.clear and beyond_noise(found):

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from proxrl_eval.display.figures import Picture
 from proxrl_eval.display.plots import BLUE, GREY, ORANGE, shortened
 from proxrl_eval.results.estimate import Bounds, exposure_of
 from proxrl_eval.results.exposure import strength
@@ -20,7 +21,7 @@ def plot_sensitivity(bounds: Bounds) -> Figure:
     side, sign = ("Lower", -1) if value >= 0 else ("Upper", 1)
     surface = value + sign * size * strength(shares[:, None], shares)
 
-    figure = Figure(figsize=(8, 5), layout="constrained")
+    figure = Picture(8, 5)
     axes = figure.subplots()
     if np.ptp(surface) > 0:
         axes.clabel(axes.contour(shares, shares, surface, 8, colors=GREY, linewidths=0.7, linestyles="-"), fontsize=8)

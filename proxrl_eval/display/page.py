@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -17,6 +18,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: .2rem .5rem; text-align: left; vertical-align: top }
 td:not(:last-child) { white-space: nowrap }
 tr:nth-child(even) { background: #f4f5f7 }
+summary { margin-top: 2.2rem; font-weight: 600; cursor: pointer }
 img { max-width: 100% }
 pre { background: #f4f5f7; padding: 1rem; white-space: pre-wrap; font-size: 12px }
 .verdict { font-size: 17px; margin: .4rem 0 }
@@ -42,6 +44,17 @@ class Page:
         lines = [("th", header)] * bool(header) + [("td", row) for row in rows]
         cells = ("".join(f"<{tag}>{escape(text)}</{tag}>" for text in line) for tag, line in lines)
         self._parts.append("<div><table>" + "".join(f"<tr>{line}</tr>" for line in cells) + "</table></div>")
+
+    def section(self, title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        self.add("h2", title)
+        self.table(header, rows)
+
+    @contextmanager
+    def folded(self, summary: str) -> Iterator[None]:
+        """What is added meanwhile stays out of sight until it is asked for."""
+        self._parts.append(f"<details><summary>{escape(summary)}</summary>")
+        yield
+        self._parts.append("</details>")
 
     def picture(self, png: bytes, description: str) -> None:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from proxrl_eval.display.text import printable, with_interval
+from proxrl_eval.display.figures import Picture
+from proxrl_eval.display.text import FORMS, printable, with_interval
 from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.estimate import Estimate
 
 BLUE, ORANGE, GREY = "#2a6fb0", "#d9730d", "#6b7280"
-_FORMS = {"is": "weighting", "reg": "regression", "dr": "doubly robust"}
 _MOST_PROXIES, _MOST_DIMENSIONS, _LONGEST_NAME = 30, 10, 28  # what stays legible
 _ROW_INCHES = 0.19  # for each proxy's name
 
@@ -19,7 +19,7 @@ def plot_diagnostics(estimate: Estimate) -> Figure:
     found, heights = estimate.diagnostics, [3.2, 3.2]
     if found and found.hidden_dimensions:
         heights.append(max(2.6, 1 + _ROW_INCHES * min(len(found.loadings), _MOST_PROXIES)))
-    figure = Figure(figsize=(10, sum(heights)), layout="constrained")
+    figure = Picture(10, sum(heights))
     (values, proxies), (weights, running), *belief = figure.subplots(len(heights), 2, height_ratios=heights)
     codes = ", ".join(warning.code for warning in estimate.warnings) or "none"
     figure.suptitle(
@@ -42,13 +42,13 @@ def plot_diagnostics(estimate: Estimate) -> Figure:
 
 def _values(axes: Any, estimate: Estimate) -> None:
     forms = estimate.diagnostics.forms if estimate.diagnostics else {}
-    points = {_FORMS[name]: value for name, value in forms.items()} or {"estimate": estimate.value}
+    points = {FORMS[name]: value for name, value in forms.items()} or {"estimate": estimate.value}
     axes.axvspan(*estimate.interval(), color=BLUE, alpha=0.15, label="95% interval")
     axes.plot(list(points.values()), list(points), "o", color=BLUE)
     if estimate.logged:
         mean = estimate.logged.among(estimate.logged.returns).mean()
         axes.axvline(mean, color=GREY, linestyle="--", label="mean logged return")
-    axes.set(title="Do the forms agree?", xlabel="value", ylim=(-0.5, len(points) + 0.3))
+    axes.set(title="Do the three ways to estimate agree?", xlabel="value", ylim=(-0.5, len(points) + 0.3))
     axes.legend(ncols=2, loc="upper center", framealpha=1, edgecolor="none")
 
 
@@ -62,7 +62,7 @@ def _proxies(axes: Any, found: Diagnostics | None) -> None:
     if found is None:
         return _absent(axes, "This estimator reports no proxies.")
     if not found.canonical_correlations:
-        return _absent(axes, "No proxies were used,\nso no confounding was removed.")
+        return _absent(axes, "No proxies were used: the answer is\nadjusted for the recorded columns alone.")
     shown = found.canonical_correlations[:10]
     axes.bar([str(i + 1) for i in range(len(shown))], shown, color=BLUE, width=0.6)
     axes.axhline(found.noise_correlation, color=ORANGE, linestyle="--", label="noise alone")

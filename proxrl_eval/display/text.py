@@ -9,7 +9,9 @@ from typing import Any
 from proxrl_eval.results.comparisons import Ranking
 from proxrl_eval.results.diagnostics import BIASES, Diagnostics
 from proxrl_eval.results.estimate import Estimate
+from proxrl_eval.results.risks import Ratio
 
+FORMS = {"is": "weighting", "reg": "regression", "dr": "doubly robust"}
 _MOST_DIMENSIONS, _MOST_PROXIES = 4, 4  # in words; the plot and the diagnostics hold more
 
 
@@ -25,18 +27,29 @@ def figure(value: float, stderr: float) -> str:
     return f"{value:.{max(1 - math.floor(math.log10(stderr)), 0)}f}"
 
 
+def scale(estimate: Estimate) -> float:
+    """The standard error; or what the interval implies, where no events leave that far too small."""
+    low, high = estimate.interval()
+    return estimate.stderr if high - low < 30 * estimate.stderr else (high - low) / 4
+
+
 def span(estimate: Estimate) -> str:
     """The ends of the 95% interval."""
-    return " to ".join(figure(end, estimate.stderr) for end in estimate.interval())
+    return " to ".join(figure(end, scale(estimate)) for end in estimate.interval())
 
 
 def with_interval(estimate: Estimate) -> str:
-    return f"{figure(estimate.value, estimate.stderr)}  (95% interval {span(estimate)})"
+    return f"{figure(estimate.value, scale(estimate))}  (95% interval {span(estimate)})"
+
+
+def with_ends(ratio: Ratio) -> str:
+    value, low, high = (f"{each:.3g}".replace("inf", "infinity") for each in (ratio.value, *ratio.interval()))
+    return f"{value} (95% interval {low} to {high})"
 
 
 def compact(estimate: Estimate) -> str:
     """For a table whose title says that the intervals are 95%."""
-    return f"{figure(estimate.value, estimate.stderr)} ({span(estimate)})"
+    return f"{figure(estimate.value, scale(estimate))} ({span(estimate)})"
 
 
 def rows(estimate: Estimate) -> Iterator[tuple[str, str]]:
@@ -91,7 +104,7 @@ def _diagnostic_rows(found: Diagnostics, stderr: float) -> Iterator[tuple[str, s
     if found.unsupported_share is not None:
         yield "support", f"{found.unsupported_share:.1%} of the policy's actions unsupported"
     if found.forms:
-        yield "forms", ", ".join(f"{name} {figure(value, stderr)}" for name, value in found.forms.items())
+        yield "three ways", ", ".join(f"{FORMS[name]} {figure(value, stderr)}" for name, value in found.forms.items())
     if found.step_shift is not None:
         yield "pooling", f"steps differ by {found.step_shift:.2f} standard deviations"
     if found.history_shift is not None:

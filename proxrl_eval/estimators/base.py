@@ -91,17 +91,16 @@ class CrossFitOptions(Options):
         return 2
 
     def assign_folds(self, n_episodes: int, clusters: Array | None = None) -> Array:
-        """A fold for each episode. A cluster stays whole, or its own episodes would fit its scores."""
+        """A fold for each episode. A cluster stays whole, or its own episodes would fit its scores.
+
+        With fewer clusters than folds, each is a fold.
+        """
         if n_episodes < 2 * self.folds:
             raise ValueError(
                 f"{n_episodes} episodes are too few to cross-fit over {self.folds} folds, which takes "
-                f"{2 * self.folds}; collect more, lower folds=, or use TabularMDP or MeanReward"
+                f"{2 * self.folds}; collect more, lower folds= in Python, or use TabularMDP or MeanReward"
             )
         labels, unit = np.unique(clusters, return_inverse=True) if clusters is not None else (range(n_episodes), ...)
-        if len(labels) < self.folds:
-            raise ValueError(
-                f"{len(labels)} clusters are too few for {self.folds} folds; collect more, or lower folds="
-            )
         order = np.random.default_rng(self.seed).permutation(len(labels))
         order %= self.folds
         return order[unit]

@@ -1,7 +1,7 @@
 """The extension point for an estimator: a log with the options resolved against it."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,17 +24,18 @@ from proxrl_eval.estimators.reweighting import RewardModel, Reweighted
 from proxrl_eval.estimators.subgroups import Subgroup, Where
 from proxrl_eval.results import diagnostics
 from proxrl_eval.results.covariates import column_shares
-from proxrl_eval.results.diagnostics import Diagnostics
+from proxrl_eval.results.diagnostics import Diagnostics, Totals
 from proxrl_eval.results.estimate import BY_PROPENSITIES, Estimate, standard_error
 from proxrl_eval.results.exposure import Exposure, OneStep, Shares, episode_squares
 from proxrl_eval.results.logged import Logged
 from proxrl_eval.results.scores import Scores
-from proxrl_eval.roles.assumptions import breaches
+from proxrl_eval.roles.assumptions import breaches, leaks
 from proxrl_eval.roles.batches import Stream, by_episode
 from proxrl_eval.roles.blanks import ContextDraws, blank_share, flagged
 from proxrl_eval.roles.columns import Selection
 from proxrl_eval.roles.follow_up import FollowUp
 from proxrl_eval.roles.levels import Levels
+from proxrl_eval.roles.previous_action import with_previous_action
 from proxrl_eval.roles.reductions import NoProxy, Proxies, Reduction, default_reduction
 from proxrl_eval.roles.sample import Encoder, Outcomes, Sample
 from proxrl_eval.roles.stages import probabilities
@@ -103,11 +104,11 @@ class Problem:
         data, record = data.without_oracle(), Record()
         reduction = reduction or options.reduction or default_reduction(data, record=record)
         returns, lost = survey.returns if survey else data.steps.returns(options.gamma, horizon), 0.0
-        if (follow_up := FollowUp.fit(data.steps, record)).inputs:
-            own = Reweighted.fit(RewardModel.fit(data.steps, follow_up), data.steps, None, options.gamma, horizon)
-            returns, lost = _over_log(survey, data.steps, lambda steps: own.transform(steps, None)[0]), own.unreached
+        if (follow_up := FollowUp.fit(data.steps, record, bool(data.labels.events))).inputs:
+            model = RewardModel.fit(data.steps, follow_up)
+            (returns,), lost = _own_returns(model, data.steps, survey, options.gamma, [horizon])
         weights = None if weights is None else weights / data.steps.outline.mean_weight
-        logged, method = Logged.of(data.steps, returns, weights, options.gamma, horizon, lost), (options.gamma, horizon)
+        logged, method = Logged.of(data, returns, weights, options.gamma, horizon, lost), (options.gamma, horizon)
         return cls(name, data, *method, reduction, options.seed, logged, 0.0, survey, tuple(record), follow_up)
 
     @property
@@ -141,18 +142,35 @@ class Problem:
         """`(steps, n_actions)`: what any policy would do at each logged step, given the logged past."""
         return probabilities(self.target(policy), self.data.steps)
 
+    def _until(self, horizons: Sequence[int]) -> list["Problem"]:
+        """The same problem at shorter horizons, to conclude with. It must have no payment at the end taken out."""
+        model = self._reward_model if self._follow_up.inputs else None
+        returns, lost = _own_returns(model, self.data.steps, self.survey, self.gamma, horizons)
+        logged = (
+            Logged.of(self.data, x, self.logged.weights, self.gamma, h, lost)
+            for x, h in zip(returns, horizons, strict=True)
+        )
+        return [self._with(horizon=h, logged=each) for h, each in zip(horizons, logged, strict=True)]
+
     def _importance_sampling(self, policy: Policy, where: Where | None) -> tuple[Estimate, float]:
         """The estimate by the recorded propensities, and the share of the policy's steps that they cannot reach."""
         steps, target, subgroup = self.data.steps, self.target(policy), self.subgroup(where)
         table = probabilities(target.within(steps), steps)
         own = Reweighted.fit(self._reward_model, steps, table, self.gamma, self.horizon)
-        returns, weights = own.transform(steps, table)
+        returns, weights = own.transform(steps, table, end := [self.horizon])
         if self.survey:
-            returns = _over_log(self.survey, steps, lambda s: own.transform(s, probabilities(target.within(s), s))[0])
+            returns = _over_log(
+                self.survey, steps, lambda s: own.transform(s, probabilities(target.within(s), s), end)[0]
+            )
         plain = replace(self, offset=0.0, _levels=Levels(), reduction=NoProxy(), _draws=None)
-        found = plain.conclude(returns * (subgroup.members if subgroup else 1), subgroup=subgroup)
+        found = plain.conclude(returns[:, 0] * (subgroup.members if subgroup else 1), subgroup=subgroup)
         figures = Diagnostics.of_weights(weights * sampling_weights(steps))
-        return replace(found, settings=dict(BY_PROPENSITIES), diagnostics=figures), own.unreached
+        found = replace(found, settings=dict(BY_PROPENSITIES), diagnostics=figures)
+
+        def by_horizon(horizons: Sequence[int]) -> list[Estimate]:
+            return [each._importance_sampling(policy, where)[0] for each in self._until(horizons)]
+
+        return replace(found, _by_horizon=by_horizon), own.unreached
 
     @cached_property
     def _reward_model(self) -> RewardModel:
@@ -192,6 +210,7 @@ class Problem:
         if scores.allowance:
             noise = standard_error(scores.forms["dr"] - scores.forms["reg"], result.clusters)
             result = replace(result, allowance=scores.allowance * noise)
+        result = _as_risk(result, scores.totals, logged) if logged.is_risk else result
         return replace(result, warnings=self._warnings(result, scores, logged))
 
     def _exposure(self, scores: Scores) -> Exposure | None:
@@ -219,20 +238,24 @@ class Problem:
         if (clusters := result.clusters) is not None:
             warnings += caveats.FEW_CLUSTERS.check(len(np.unique(clusters[logged.counted])))
         if result.diagnostics is None:
-            return warnings
+            return self._leaks + warnings
         in_context, in_proxies = self._blanks
         warnings += caveats.MISSING_CONTEXT.check(in_context)
         warnings += () if scores.settings.get("blank_proxies") else caveats.MISSING_PROXIES.check(in_proxies)
         # Where the weights' spread is unknown, that of a plain mean is used.
         leverage = result.exposure.size / (result.stderr or 1.0) if result.exposure else scores.totals.steps**0.5
         # A dimension that weak proxies barely show looks like an error that was read.
-        breached = () if caveats.WEAK_PROXIES.exceeded(result.diagnostics.weak_share) else self._breaches
+        breached = self._leaks if caveats.WEAK_PROXIES.exceeded(result.diagnostics.weak_share) else self._breaches
         found = diagnostics.warnings(result.diagnostics, scores.totals.steps, scores.sparse, leverage)
         return breached + warnings + found
 
     @cached_property
     def _blanks(self) -> tuple[float, float]:
         return blank_share(self.data.steps, self.proxies.context, (MARKED,) if self._draws else (MARKED, IMPUTED))
+
+    @cached_property
+    def _leaks(self) -> tuple[Caveat, ...]:
+        return leaks(self.data)
 
     @cached_property
     def _breaches(self) -> tuple[Caveat, ...]:
@@ -262,18 +285,47 @@ class Problem:
         vars(changed).update(changes)
         return changed
 
-    def sample(self, fold: Array, window: int, stationary: bool | None, _outcomes: Outcomes | None = None) -> Sample:
+    def sample(
+        self,
+        fold: Array,
+        window: int,
+        stationary: bool | None,
+        _outcomes: Outcomes | None = None,
+        _among: int | None = None,
+        _remembers: bool = False,
+    ) -> Sample:
         """The log as a learner is shown it. `fold` has an entry for each episode of the whole log."""
-        options = int(fold.max()) + 1, self.gamma, self.horizon, stationary, self.seed, _outcomes
-        maps = self._selection, self._follow_up
+        options = int(fold.max()) + 1, self.gamma, self.horizon, stationary, self.seed, _outcomes, _among, _remembers
+        seen = replace(self, data=with_previous_action(self.data)) if _remembers else self
+        maps = seen._selection, self._follow_up
         encoder = Encoder(self.reduction, maps, self._draws, self._levels, self.offset, window, *options)
         if self.survey is None:
-            return encoder.transform(self.data, fold, self.proxies)
+            return encoder.transform(self.data, fold, seen.proxies)
         _check_by_episode(self.reduction, self.data, self.proxies)
-        sample = encoder.transform(self.data, fold[self.survey.sampled], self.proxies)
+        sample = encoder.transform(self.data, fold[self.survey.sampled], seen.proxies)
         if len(np.unique(sample.fold[sample.cells.weights[self.data.steps.first] > 0])) <= fold.max():
             raise ValueError("the clusters or weights are so uneven that a sample misses a whole fold; lower folds=")
         return replace(sample, stream=Stream(self.survey, fold.astype(np.int8), encoder.transform))
+
+
+def _own_returns(
+    model: RewardModel | None, steps: Steps, survey: Survey | None, gamma: float, horizons: Sequence[int]
+) -> tuple[Array, float]:
+    """The log's returns `(horizons, episodes)`, and the share of its steps that drop-out hides from a `model`."""
+    if model is None:
+        return _over_log(survey, steps, lambda s: np.column_stack([s.returns(gamma, h) for h in horizons])).T, 0.0
+    own = Reweighted.fit(model, steps, None, gamma, max(horizons))
+    return _over_log(survey, steps, lambda s: own.transform(s, None, horizons)[0]).T, own.unreached
+
+
+def _as_risk(result: Estimate, weights: Totals, logged: Logged) -> Estimate:
+    """With the number of trials that its weights amount to. A value that noise took beyond 0 or 1 is brought back."""
+    trials = logged.effective_episodes
+    if weights.squares:
+        trials = max(len(logged.returns) * logged.share * weights.total / weights.squares, 1.0)
+    excess = result.value - float(np.clip(result.value, 0, 1))
+    is_noise = 0 < abs(excess) < 2 * result.stderr + 1 / trials
+    return replace(result, scores=result.scores - excess * (1 + 1e-9) if is_noise else result.scores, _trials=trials)
 
 
 def _over_log(survey: Survey | None, steps: Steps, work: Callable[[Steps], Array]) -> Array:

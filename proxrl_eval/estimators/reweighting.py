@@ -4,7 +4,7 @@ Both are the sequential doubly robust score of Jiang and Li (2016), with a linea
 each step. The models only lower the variance: the weights alone make the score unbiased.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,14 +57,14 @@ class Reweighted(NamedTuple):
     """The fitted map from episodes to their scores.
 
     Attributes:
-        values: `(horizon + 1,)`, the target's value from each step on; `ahead` is the part of it after that step.
+        paid: `(horizon,)`, the target's mean reward at each step; `goes_on` is its chance of a further step.
         unreached: The share of the target's discounted steps for which too few episodes are left to speak.
     """
 
     model: RewardModel
     gamma: float
-    values: Array
-    ahead: Array
+    paid: Array
+    goes_on: Array
     unreached: float
 
     @classmethod
@@ -77,23 +77,23 @@ class Reweighted(NamedTuple):
             effective[step] = mass.sum() ** 2 / ((mass @ mass) or 1.0)
             if (onward := weight * carried[rows]).any():
                 goes_on[step] = onward @ went_on / onward.sum()
-        values, ahead = np.zeros(horizon + 1), np.zeros(horizon)
-        for step in reversed(range(horizon)):
-            ahead[step] = gamma * goes_on[step] * values[step + 1]
-            values[step] = paid[step] + ahead[step]
         alive = np.cumprod(np.append(1, goes_on[:-1]))
         mass, thin = alive * gamma ** np.arange(horizon), effective < np.minimum(_FEW, _LOST * alive * steps.n_episodes)
-        return cls(model, gamma, values, ahead, float(mass @ thin / mass.sum()))
+        return cls(model, gamma, paid, goes_on, float(mass @ thin / mass.sum()))
 
-    def transform(self, steps: Steps, policy: Array | None) -> tuple[Array, Array]:
-        """Each episode's score, and the discounted weight on each step's reward."""
-        (rewards, ratio, carried), horizon = self.model.terms(steps, policy), len(self.ahead)
-        terms, weights = np.zeros((2, len(rewards)))
-        for step, rows, weight, went_on in _walk(steps, carried, horizon):
-            later = carried[rows] * (self.gamma * self.values[step + 1] * went_on - self.ahead[step])
-            terms[rows] = self.gamma**step * weight * (rewards[rows] - self.values[step] + self.ahead[step] + later)
+    def transform(self, steps: Steps, policy: Array | None, horizons: Sequence[int]) -> tuple[Array, Array]:
+        """Each episode's score up to each horizon, `(episodes, horizons)`; and the discounted weight on each reward."""
+        (rewards, ratio, carried), episode = self.model.terms(steps, policy), steps.episode
+        counted, values = np.arange(len(self.paid))[:, None] < horizons, np.zeros((len(self.paid) + 1, len(horizons)))
+        for step in reversed(range(len(self.paid))):
+            values[step] = counted[step] * (self.paid[step] + self.gamma * self.goes_on[step] * values[step + 1])
+        scores, weights = np.tile(values[0], (steps.n_episodes, 1)), np.zeros(len(rewards))
+        for step, rows, weight, went_on in _walk(steps, carried, len(self.paid)):
+            now = np.outer(rewards[rows] - self.paid[step], counted[step])
+            later = np.outer(carried[rows] * (went_on - self.goes_on[step]), self.gamma * values[step + 1])
+            scores[episode[rows]] += (self.gamma**step * weight)[:, None] * (now + later)
             weights[rows] = self.gamma**step * weight * ratio[rows]
-        return self.values[0] + np.add.reduceat(terms, steps.first), weights
+        return scores, weights
 
 
 def _walk(steps: Steps, carried: Array, horizon: int) -> Iterator[tuple[int, Array, Array, Array]]:

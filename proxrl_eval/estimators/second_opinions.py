@@ -24,9 +24,18 @@ class Imputed:
 
     fits: Sequence[Any]
 
-    def estimate(self, policy: Policy, where: Where | None = None) -> Estimate:
+    def estimate(self, policy: Policy, where: Where | None = None, **more: Any) -> Estimate:
         """The mean over the imputations, whose spread joins the allowance by the rules of Rubin (1987)."""
-        found: list[Estimate] = [fitted.estimate(policy, where) for fitted in self.fits]
+        found: list[Estimate] = [fitted.estimate(policy, where, **more) for fitted in self.fits]
+        curves = [each._by_horizon for each in found if each._by_horizon]
+
+        def by_horizon(horizons: Sequence[int]) -> list[Estimate]:
+            return list(map(self._pooled, zip(*(curve(horizons) for curve in curves), strict=True)))
+
+        return replace(self._pooled(found), _by_horizon=by_horizon if curves else None)
+
+    @staticmethod
+    def _pooled(found: Sequence[Estimate]) -> Estimate:
         scores, count = np.mean([each.scores for each in found], 0), len(found)
         # Five draws show their spread only roughly, hence the factor of Student's distribution.
         between = np.var([each.value for each in found], ddof=1) * (1 + 1 / count) * (count - 1) / (count - 3)

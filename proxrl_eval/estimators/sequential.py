@@ -90,7 +90,7 @@ class FittedSequential:
 
         def run(variants: Sequence[Sequence[StepSolver]]) -> list[Estimate]:
             """An estimate for each variant; they share the weight bridges of the first."""
-            passes = [forward(stages, variants[0], policies, markov, fold, k) for k in range(self.options.folds)]
+            passes = [forward(stages, variants[0], policies, markov, fold, k) for k in range(self.sample.n_folds)]
             shared = self._weights(passes)
             forms = (cross_fit(stages, solvers, passes, fold, problem.gamma) for solvers in variants)
             return [problem.conclude(replace(shared, forms=each), self.options.score, subgroup) for each in forms]

@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from proxrl_envs import Trajectories
+from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies.target import Target
@@ -23,26 +25,29 @@ Where = Callable[[Array], ArrayLike]
 
 @dataclass(frozen=True, eq=False)
 class Subgroup:
-    """`members` `(episodes,)` marks those whose first observation `where` accepts."""
+    """`members` `(episodes,)` marks those whose first observation `where` accepts, and whose first action fits."""
 
-    where: Where
+    where: Where | None
     members: Array
 
     @classmethod
-    def of(cls, where: Where, steps: Steps, survey: Survey | None) -> "Subgroup":
+    def of(cls, where: Where | None, steps: Steps, survey: Survey | None, among: int | None = None) -> "Subgroup":
         """With a `survey`, `steps` are its sample."""
-        if not callable(where):
+        if not (where is None or callable(where)):
             raise TypeError(
                 "where must be a function of a batch of first observations, such as lambda first: first[:, 0] > 65; "
                 f"got {type(where).__name__}"
             )
+
+        def chosen(some: Steps) -> Array:
+            taken = among is None or some.actions[some.first] == among
+            return np.asarray(_accepted(where, some.observations[some.first]) & taken)
+
         first = steps.observations[steps.first]
-        shown = _accepted(where, first)
-        members = (
-            by_episode(survey, lambda s: _accepted(where, s.observations[s.first]), "Choosing") if survey else shown
-        )
+        shown, members = _accepted(where, first), by_episode(survey, chosen, "Choosing") if survey else chosen(steps)
         if members.sum() < 2:
-            raise ValueError(f"where accepts {members.sum()} of the {len(members):,} episodes; at least 2 are needed")
+            name = "where" if among is None else "among"
+            raise ValueError(f"{name} accepts {members.sum()} of the {len(members):,} episodes; at least 2 are needed")
         if (clusters := (survey or steps).clusters) is not None and np.ptp(clusters[members]) == 0:
             raise ValueError("the subgroup lies in one cluster, which gives no standard error; at least 2 are needed")
         if any((_accepted(where, first[shown == side]) != side).any() for side in np.unique(shown)):
@@ -68,10 +73,24 @@ class Subgroup:
         return replace(scores, forms=forms, weights=scores.weights * self.members, fallback=fallback)
 
     def restrict(self, target: Target) -> Target:
+        if self.where is None:
+            return target
         return _Restricted(replace(target.reads, step=True), target.act, target.n_actions, target, self.where)
 
 
-def _accepted(where: Where, observations: Array) -> Array:
+def action_number(among: object, data: Trajectories) -> int:
+    """An action's label; or its number, unless that could be taken for a label."""
+    numbers = [str(number) for number in range(data.n_actions)]
+    labels, word = list(data.labels.actions) or numbers, str(int(among) if isinstance(among, bool) else among)
+    word = word if word in labels else word.removesuffix(".0")
+    if word in numbers and not any(label.isdigit() for label in labels):
+        return int(word)
+    return labels.index(checks.one_of("among", word, labels))
+
+
+def _accepted(where: Where | None, observations: Array) -> Array:
+    if where is None:
+        return np.ones(len(observations), bool)
     answer = np.asarray(where(observations.copy()))
     if answer.shape != (len(observations),) or answer.dtype != bool:
         raise ValueError(

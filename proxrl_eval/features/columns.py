@@ -171,7 +171,7 @@ class ColumnMap:
         if self.action_proxy:
             action_proxy = self.action_proxy.transform(cells.proxy_values)[cells.proxy] * proxied[:, None]
         if self.markers:
-            proxy[:, self.markers[0][~is_context]] = action_proxy[:, self.markers[1]] = 0
+            proxy[:, self.markers[0][~is_context]] = action_proxy[:, self.markers[1][: action_proxy.shape[1]]] = 0
         if self.curves:
             context.append(self.curves[1].transform(self.curves[0].transform(np.hstack(context), fold)))
         if self.rules:

@@ -97,7 +97,7 @@ class Expansion(NamedTuple):
         targets = [(columns.steps.rewards, columns.weights > 0)]
         if columns.discount and (followed := columns.weights * columns.censoring > 0).any():
             targets.append((LoggingValue.fit(straight, columns).transform(straight, columns), followed))
-        curve = _Curve.fit(columns, straight, layout.core, targets, stage)
+        curve = _Bend.fit(columns, straight, layout.core, targets, stage)
         families = _families(columns, straight[:, np.append(True, layout.core)], targets)
         projection, shown = _projection(state, layout.core, sample, families, curve), state[sample]
 
@@ -142,7 +142,7 @@ def _last_layer(network: Network, state: Array) -> Array:
     return network.activations(state)[-2]
 
 
-class _Curve(NamedTuple):
+class _Bend(NamedTuple):
     """A network fitted to what linear fits leave, with an output for each action and target and one that all share."""
 
     network: Network
@@ -150,7 +150,7 @@ class _Curve(NamedTuple):
     actions: Array
 
     @classmethod
-    def fit(cls, columns: StepColumns, straight: Array, core: Array, targets: Targets, stage: Array) -> "_Curve":
+    def fit(cls, columns: StepColumns, straight: Array, core: Array, targets: Targets, stage: Array) -> "_Bend":
         actions, n_actions, rng = columns.steps.actions, columns.steps.n_actions, np.random.default_rng(columns.seed)
         left, known = np.zeros((len(actions), len(targets)), np.float32), np.column_stack([rows for _, rows in targets])
         for (target, rows), column in zip(targets, left.T, strict=True):
@@ -210,7 +210,7 @@ def _families(columns: StepColumns, core: Array, targets: Targets) -> Array:
     return np.hstack([family / np.sqrt(family.shape[1]) for family in families])
 
 
-def _projection(state: Array, core: Array, sample: Array, directions: Array, curve: _Curve) -> Array:
+def _projection(state: Array, core: Array, sample: Array, directions: Array, curve: _Bend) -> Array:
     """`(state's columns, indices)`, each index scaled by how much it matters. Their variances sum to 1."""
     spread = linear.covariance(state[sample][:, core])
     white = linear.whitener(spread, scale=1e6)

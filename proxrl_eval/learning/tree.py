@@ -14,7 +14,7 @@ _PAIRED = 24  # columns, among which a split is chosen with its children in view
 _LEAST_GAIN = 0.01  # of all that choosing row by row could gain, which a split must bring to be worth reading
 
 
-class Condition(NamedTuple):
+class Question(NamedTuple):
     column: int
     threshold: float
     above: bool
@@ -72,17 +72,17 @@ class Tree:
     def __call__(self, inputs: Array) -> Array:
         return np.asarray(self.action[self.leaves(inputs)])
 
-    def paths(self, node: int = 0, path: tuple[Condition, ...] = ()) -> Iterator[tuple[int, tuple[Condition, ...]]]:
+    def paths(self, node: int = 0, path: tuple[Question, ...] = ()) -> Iterator[tuple[int, tuple[Question, ...]]]:
         """Each leaf, with the conditions that lead to it. One that a later condition implies is left out."""
         if (column := int(self.column[node])) < 0:
             yield node, path
             return
         for above, child in zip((False, True), self.children[node], strict=True):
             kept = (each for each in path if (each.column, each.above) != (column, above))
-            yield from self.paths(int(child), (*kept, Condition(column, float(self.threshold[node]), above)))
+            yield from self.paths(int(child), (*kept, Question(column, float(self.threshold[node]), above)))
 
 
-def in_words(path: Sequence[Condition], names: Sequence[str]) -> str:
+def in_words(path: Sequence[Question], names: Sequence[str]) -> str:
     """`names` are those of the inputs, in which a table's reader writes a category as `column=level`."""
     words = []
     for column, threshold, above in path:

@@ -1,7 +1,7 @@
 """Comparing policies that were estimated on the same log."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ def compare(first: Estimate, second: Estimate) -> Estimate:
     """The first value minus the second, paired by episode, so that noise they share cancels.
 
     Returns:
-        An `Estimate` of the difference, with the warnings of both.
+        An `Estimate` of the difference, with the warnings of both. Its `ratio` is the first value over the second.
     """
     if (first.gamma, first.horizon) != (second.gamma, second.horizon):
         raise ValueError(
@@ -31,7 +31,10 @@ def compare(first: Estimate, second: Estimate) -> Estimate:
     exposure = first.exposure and second.exposure and first.exposure.minus(second.exposure)
     clusters = _shared_clusters(first, second)
     scores, allowance = first.scores - second.scores, _allowance(first, second)
-    return Estimate(scores, warnings, *method, clusters=clusters, exposure=exposure, allowance=allowance)
+    found = Estimate(scores, warnings, *method, clusters=clusters, exposure=exposure, allowance=allowance)
+    ours, theirs = first._by_horizon, second._by_horizon
+    by_horizon = (lambda each: list(map(compare, ours(each), theirs(each)))) if ours and theirs else None
+    return replace(found, _sides=(first, second), _by_horizon=by_horizon)
 
 
 def _allowance(first: Estimate, second: Estimate) -> float:

@@ -1,9 +1,9 @@
 """The result types. All inference is one layer over per-episode scores."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, read_only
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.decisions import Decision
+from proxrl_eval.results import risks
+from proxrl_eval.results.curves import Curve
 from proxrl_eval.results.diagnostics import Diagnostics
 from proxrl_eval.results.exposure import Exposure, Shares, check_shares, robustness, strength
 from proxrl_eval.results.logged import Logged
@@ -60,6 +62,9 @@ class Estimate:
     exposure: Exposure | None = None
     decisions: tuple[Decision, ...] = ()
     allowance: float = 0.0
+    _trials: float | None = None  # of a risk: the number of episodes of equal weight that it rests on
+    _sides: "tuple[Estimate, Estimate] | None" = None  # of a difference
+    _by_horizon: "Callable[[Sequence[int]], list[Estimate]] | None" = None
 
     def __post_init__(self) -> None:
         scores = checks.numeric_array("scores", self.scores)
@@ -87,21 +92,65 @@ class Estimate:
         return math.hypot(standard_error(self.scores, self.clusters), self.allowance)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """A two-sided confidence interval, `(low, high)`: normal, or with clusters Student's."""
-        multiple = normal_quantile(level)
-        if self.clusters is not None:
-            multiple = float(special.stdtrit(self.clusters.max(), (1 + level) / 2))
-        margin = multiple * self.stderr
-        return self.value - margin, self.value + margin
+        """A two-sided confidence interval, `(low, high)`: normal, or with clusters Student's.
+
+        That of a risk is a score interval, which stays within 0 and 1 and has a width even with no events.
+        """
+        multiple = self._multiple(level)
+        if self._trials:
+            return risks.score_interval(self.value, self.stderr, self._trials, multiple)
+        if self._sides and all(side._trials for side in self._sides):
+            return risks.difference_interval(*self._paired(level))
+        return self.value - multiple * self.stderr, self.value + multiple * self.stderr
+
+    def _multiple(self, level: float) -> float:
+        normal = normal_quantile(level)
+        return normal if self.clusters is None else float(special.stdtrit(self.clusters.max(), (1 + level) / 2))
+
+    def _paired(self, level: float) -> tuple[risks.Span, risks.Span, float]:
+        """Of a difference: each side with its interval, and their correlation."""
+        assert self._sides
+        first, second = (risks.Span(side.value, *side.interval(level)) for side in self._sides)
+        errors = self._sides[0].stderr, self._sides[1].stderr
+        return first, second, risks.correlation(first, second, *errors, self.stderr, self._multiple(level))
+
+    @property
+    def ratio(self) -> risks.Ratio:
+        """Of a difference from `compare` or `improvement`: the first value over the second, with `interval()`."""
+        if self._sides is None:
+            raise ValueError("a ratio needs two values; use compare(first, second).ratio, or improvement().ratio")
+        if any(side.value <= 0 and not side._trials for side in self._sides):
+            raise ValueError("a ratio needs two risks, or two values above 0; use the difference")
+        return risks.Ratio(self._paired, self.warnings)
+
+    def curve(self, horizons: Sequence[int] | None = None) -> Curve:
+        """The value up to each horizon, from the same fit. The policy is asked again, so it must not have changed.
+
+        Args:
+            horizons: Default: every one, or 100 that are evenly spaced.
+
+        Returns:
+            A `Curve`, with a band that holds at all the horizons at once, and the log's own curve.
+        """
+        return Curve.of(self, horizons)
 
     def improvement(self) -> "Estimate":
         """This policy's value minus the logging policy's, paired by episode."""
         if self.logged is None:
             raise ValueError("this estimate does not hold the logged returns; use compare(estimate, MeanReward's)")
         # No confounder biases the mean logged return, so the exposure and the allowance stay as they are.
-        scores, warnings = self.scores - self.logged.among(self.logged.returns), self.warnings + self.logged.warnings
-        name, dropped = f"Improvement over the log, by {self.estimator}", dict[str, Any](diagnostics=None, logged=None)
-        return replace(self, scores=scores, warnings=warnings, estimator=name, settings={}, **dropped)
+        own, name = self._of_the_log(), f"Improvement over the log, by {self.estimator}"
+        changes = dict[str, Any](diagnostics=None, logged=None, _trials=None, _sides=(self, own), settings={})
+        changes["_by_horizon"] = self._by_horizon and partial(_improvements, self._by_horizon)
+        return replace(
+            self, scores=self.scores - own.scores, warnings=self.warnings + own.warnings, estimator=name, **changes
+        )
+
+    def _of_the_log(self) -> "Estimate":
+        logged = self.logged
+        assert logged
+        trials = logged.effective_episodes if logged.is_risk else None
+        return Estimate(logged.among(logged.returns), logged.warnings, clusters=self.clusters, _trials=trials)
 
     def sensitivity(self, *, outcome: float, action: float) -> "Bounds":
         """Bounds on the value, if a confounder that is still hidden has these shares at every step.
@@ -125,6 +174,10 @@ class Estimate:
         from proxrl_eval.display.plots import plot_diagnostics
 
         return plot_diagnostics(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves the fit and the policy behind, and so gives no curve."""
+        return vars(self) | {"_by_horizon": None}
 
     def __repr__(self) -> str:
         from proxrl_eval.display.text import brief
@@ -177,10 +230,11 @@ class Bounds:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The bounds widened for sampling error, in the value and in `bias`."""
-        estimate = self.estimate
+        estimate, (least, most) = replace(self.estimate, _trials=None, _sides=None), self.estimate.interval(level)
         shift = strength(self.outcome, self.action) * exposure_of(estimate).scores
         low, high = (replace(estimate, scores=estimate.scores + sign * shift).interval(level) for sign in (-1, 1))
-        return low[0], high[1]
+        plain = estimate.interval(level)
+        return low[0] + least - plain[0], high[1] + most - plain[1]  # a risk's interval leans to one side
 
     def plot(self) -> "Figure":
         """Draw the bound that is nearer to 0 over both shares, with `columns` marked."""
@@ -190,6 +244,10 @@ class Bounds:
 
     def __repr__(self) -> str:
         return f"Bounds(low={self.low:.4g}, high={self.high:.4g}, outcome={self.outcome:g}, action={self.action:g})"
+
+
+def _improvements(by_horizon: Callable[[Sequence[int]], list[Estimate]], horizons: Sequence[int]) -> list[Estimate]:
+    return [each.improvement() for each in by_horizon(horizons)]
 
 
 def standard_error(scores: Array, clusters: Array | None) -> float:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from proxrl_envs import Trajectories
 from proxrl_envs._util.arrays import Array
-from proxrl_envs.data.steps import Steps
 from proxrl_eval import caveats
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.roles.levels import pays_once
@@ -22,6 +22,8 @@ class Logged:
         doubts: Why no estimate over this horizon is safe.
         members: The episodes of the subgroup that an estimate is for, if it is for one.
         weights: Each episode's sampling weight, with mean 1, if the log has any.
+        is_risk: Whether a return is 1 if an event happens, and else 0.
+        events: As in the log's `Labels`; likewise `times`.
     """
 
     returns: Array
@@ -31,19 +33,23 @@ class Logged:
     doubts: tuple[Caveat, ...]
     members: Array | None = None
     weights: Array | None = None
+    is_risk: bool = False
+    events: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls, steps: Steps, returns: Array, weights: Array | None, gamma: float, horizon: int, lost: float
+        cls, data: Trajectories, returns: Array, weights: Array | None, gamma: float, horizon: int, lost: float
     ) -> "Logged":
-        """`steps` may be a sample of the log whose `returns` and `weights` these are.
+        """`data` may be a sample of the log whose `returns` and `weights` these are.
 
         `lost` is the share of the logging policy's steps that drop-out leaves too few episodes for.
         """
-        outline = steps.outline
+        steps, outline = data.steps, data.steps.outline
         # An episode that can terminate may collect anything from one reward to `horizon` of them.
         spans = [float(np.sum(gamma ** np.arange(horizon)))] + [1.0] * outline.terminates
-        once = pays_once(steps) and 1 < steps.longest >= horizon
+        once = pays_once(steps) and (steps.longest >= horizon or bool(data.labels.events))
+        is_binary = outline.reward_range == (0, 1) and np.isin(outline.rewards, (0, 1)).all()
         extremes = np.outer(outline.reward_range, [1.0] if once else spans)
         notes = []
         if steps.terminated is None and outline.terminates:
@@ -61,7 +67,8 @@ class Logged:
         beyond = cut_off + int(outline.reached[-1]) * (horizon > steps.longest)
         doubts = caveats.LONG_HORIZON.check(reach, horizon=horizon) if beyond > len(returns) / 2 else ()
         bounds = float(extremes.min()), float(extremes.max())
-        return cls(returns, bounds, tuple(notes), warnings, doubts, weights=weights)
+        is_risk, study = once and bool(is_binary or data.labels.events), (data.labels.events, data.labels.times)
+        return cls(returns, bounds, tuple(notes), warnings, doubts, None, weights, is_risk, *study)
 
     def within(self, members: Array | None) -> "Logged":
         if members is None:
@@ -105,5 +112,10 @@ class Logged:
         value, (low, high) = float(scores.mean()), self.bounds
         excess = max(low - value, value - high) / (max(abs(low), abs(high)) or 1.0)
         outside = caveats.OUT_OF_RANGE.check(excess, value=value, low=low, high=high)
-        weights = (np.broadcast_to(1.0, len(scores)) if self.weights is None else self.weights)[self.counted]
-        return outside + caveats.FEW_EPISODES.check(round(weights.sum() ** 2 / np.einsum("i,i", weights, weights)))
+        return outside + caveats.FEW_EPISODES.check(round(self.effective_episodes))
+
+    @property
+    def effective_episodes(self) -> float:
+        """The number of equally weighted episodes that the members are worth."""
+        weights = (np.broadcast_to(1.0, len(self.returns)) if self.weights is None else self.weights)[self.counted]
+        return float(weights.sum() ** 2 / np.einsum("i,i", weights, weights))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from proxrl_envs._util.arrays import Array, as_columns, informative
+from proxrl_envs._util.arrays import Array, as_columns, informative, table_sums
 from proxrl_envs.data.steps import Steps
 from proxrl_eval.decisions import Record
 from proxrl_eval.numerics import linear, ridge
@@ -44,11 +44,16 @@ def _views(steps: Steps) -> Array:
 
 
 class Hazard(NamedTuple):
-    """A logistic regression with a level for each step, and boosted trees for what is not linear in the log-odds."""
+    """A logistic regression with a level for each step, and boosted trees for what is not linear in the log-odds.
+
+    `scales` `(longest, actions)` make the weights of those who stayed add up to those at risk, within each step and
+    action. With no covariates that gives the estimator of Kaplan and Meier (1958).
+    """
 
     levels: Array
     slopes: Array
     trees: CrossFitted | None
+    scales: Array | None = None
 
     @classmethod
     def fit(cls, inputs: Array, steps: Steps, at_risk: Array, lost: Array, name: str, record: Record) -> "Hazard":
@@ -62,10 +67,17 @@ class Hazard(NamedTuple):
             levels, slopes = _logistic(inputs, step, lost, weights, steps.longest)
         return cls(levels, slopes, trees)
 
+    def calibrated(self, inputs: Array, steps: Steps, at_risk: Array, lost: Array) -> "Hazard":
+        counts, place = sampling_weights(steps) * at_risk, steps.step * steps.n_actions + steps.actions
+        shape, stayed = (steps.longest, steps.n_actions), counts * ~lost * self.weights(inputs, steps)
+        wanted, found = (table_sums(place, each, shape) for each in (counts, stayed))
+        return self._replace(scales=np.divide(wanted, found, out=np.ones(shape), where=found > 0))
+
     def weights(self, inputs: Array, steps: Steps) -> Array:
         """`(steps,)`, one over the chance of not being lost."""
         inputs = np.hstack([inputs, self.trees.transform(inputs, _units(steps))]) if self.trees else inputs
-        return np.asarray(1 / np.maximum(expit(-self.levels[steps.step] - inputs @ self.slopes), _LEAST_CHANCE))
+        scale = 1 if self.scales is None else self.scales[steps.step, steps.actions]
+        return np.asarray(scale / np.maximum(expit(-self.levels[steps.step] - inputs @ self.slopes), _LEAST_CHANCE))
 
 
 def _units(steps: Steps) -> Array:
@@ -100,17 +112,19 @@ class FollowUp(NamedTuple):
     cut_off: Hazard | None = None
 
     @classmethod
-    def fit(cls, steps: Steps, record: Record) -> "FollowUp":
+    def fit(cls, steps: Steps, record: Record, calibrated: bool = False) -> "FollowUp":
         if not (steps.outline.blank_outcomes or steps.outline.endings[0, :-1].any()):
             return cls()
         (blank, cut, went_on), inputs = _losses(steps), StepInputs.fit(steps)
         before, after = _inputs(inputs, steps)
         everywhere, at_risk = np.ones(len(blank), bool), went_on & ~blank & (steps.step < steps.longest - 1)
-        return cls(
-            inputs,
-            Hazard.fit(before, steps, everywhere, blank, "losing the outcome", record) if blank.any() else None,
-            Hazard.fit(after, steps, at_risk, cut, "being cut off", record) if (cut & at_risk).any() else None,
-        )
+
+        def hazard(known: Array, among: Array, lost: Array, name: str) -> Hazard | None:
+            found = Hazard.fit(known, steps, among, lost, name, record) if (lost & among).any() else None
+            return found.calibrated(known, steps, among, lost) if found and calibrated else found
+
+        lost_outcome = hazard(before, everywhere, blank, "losing the outcome")
+        return cls(inputs, lost_outcome, hazard(after, at_risk, cut, "being cut off"))
 
     def transform(self, steps: Steps) -> tuple[Array, Array]:
         """Each step's weight for its reward; and its further weight for the next logged step, or for its termination.

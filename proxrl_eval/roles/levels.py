@@ -37,7 +37,11 @@ class Levels(NamedTuple):
         # Only then does each return hold the last payment once, with the same discount.
         whole = horizon == steps.longest and (gamma == 1 or not steps.outline.terminates)
         if pays_once(steps) and whole:  # nothing but a payment at the end could set its level
-            first, last = 0.0, float(_payments(steps, proxies, with_first=False)[0][-1])
+            (*_, last), (*_, limit) = _payments(steps, proxies, with_first=False)
+            # Where an event ends the episode, the level of a yes-or-no outcome is one of its two values.
+            values = np.unique(steps.rewards[steps.last][_is_whole(steps)])
+            nearest = values[np.abs(values - last).argmin()] if len(values) == 2 and steps.outline.terminates else last
+            first, last = 0.0, float(nearest if abs(nearest - last) < limit else last)
         elif not _stands_out(steps):
             return cls()
         else:

@@ -119,7 +119,7 @@ class TwoViews:
 
 @dataclass(frozen=True)
 class NoProxy:
-    """Every column is context: ordinary doubly robust estimation, which removes no confounding."""
+    """Every column is context: ordinary doubly robust estimation, which adjusts for nothing that is hidden."""
 
     @property
     def allows(self) -> Reads:

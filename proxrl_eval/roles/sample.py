@@ -13,6 +13,7 @@ from proxrl_eval.roles.batches import Batches, Stream
 from proxrl_eval.roles.blanks import ContextDraws
 from proxrl_eval.roles.cells import Cells, Maps
 from proxrl_eval.roles.levels import Levels, with_rewards
+from proxrl_eval.roles.previous_action import with_previous_action
 from proxrl_eval.roles.reductions import Proxies, Reduction
 from proxrl_eval.roles.stages import Stage, stages_of
 
@@ -56,6 +57,12 @@ class Sample:
         """Of the whole log, which a small batch may not all have."""
         return self._encoder.n_folds if self._encoder else int(self.fold.max()) + 1
 
+    @property
+    def members(self) -> Array:
+        """`(episodes,)`, whether the value is for each. All of them serve the fit."""
+        steps, among = self.cells.steps, self._encoder.among if self._encoder else None
+        return np.broadcast_to(True, steps.n_episodes) if among is None else steps.actions[steps.first] == among
+
     @cached_property
     def stages(self) -> list[Stage]:
         return stages_of(self.cells, self.horizon)
@@ -75,6 +82,8 @@ class Encoder:
         draws: The imputation of the blank context, if there is one.
         levels: What is taken off the first and last rewards; `offset` is taken off every one.
         further_outcomes: Gives `(steps, k)` more outcomes, which are valued in the same passes as the reward.
+        among: The first logged action of the episodes that values are for; `None` for all.
+        remembers: Whether the previous action joins the context.
     """
 
     reduction: Reduction
@@ -89,12 +98,15 @@ class Encoder:
     stationary: bool | None
     seed: int
     further_outcomes: Outcomes | None = None
+    among: int | None = None
+    remembers: bool = False
 
     def transform(self, data: Trajectories, fold: Array, proxies: Proxies | None = None) -> Sample:
         """With `proxies`, which are those of this `data`, its blank context has been drawn already."""
         if self.draws and proxies is None:
             data = Trajectories.from_steps(self.draws.transform(data.steps), data.labels)
+        logged, data = data.steps, with_previous_action(data) if self.remembers else data
         steps = with_rewards(data.steps, self.levels, self.offset)
-        cells = Cells.of(steps, proxies or self.reduction.proxies(data), self.window, self.maps, data.steps)
+        cells = Cells.of(steps, proxies or self.reduction.proxies(data), self.window, self.maps, logged)
         options = self.gamma, self.horizon, self.stationary, self.seed
         return Sample(cells, data.labels, fold.astype(np.intp), *options, _encoder=self)

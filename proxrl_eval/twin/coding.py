@@ -25,7 +25,7 @@ _STICKY = 0.2  # the share of steps at which a measurement stays exactly as it w
 INPUT_LIMIT = 6.0  # standard deviations; an outlier must not swamp a network
 
 
-class Cells(NamedTuple):
+class CodedCells(NamedTuple):
     """Each `(rows, cells)`. A score lies between `low` and `high`, where only its interval is known."""
 
     score: Array
@@ -145,7 +145,7 @@ class Coder:
         """`(cells,)`, whether only an interval of the score is seen."""
         return np.asarray(self.is_question | np.array([len(v.values) > 0 for v in self.variables], bool)[self.owners])
 
-    def encode(self, table: Array, blank: Array | None = None, before: Array | None = None) -> Cells:
+    def encode(self, table: Array, blank: Array | None = None, before: Array | None = None) -> CodedCells:
         """The cells of a `table`. `before` has each row's values a step earlier."""
         score, low, high = np.zeros((3, len(self.owners), len(table)), np.float32)
         seen, cell = np.zeros(score.shape, bool), 0
@@ -161,7 +161,7 @@ class Coder:
                     place = np.searchsorted(variable.edges[1:-1], score[cell])
                     low[cell], high[cell] = variable.edges[place], variable.edges[place + 1]
                 cell += 1
-        return Cells((score * seen).T, low.T, high.T, seen.T)
+        return CodedCells((score * seen).T, low.T, high.T, seen.T)
 
     @cached_property
     def _plain(self) -> tuple[Array, Array, Standardiser]:

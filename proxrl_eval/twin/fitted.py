@@ -24,7 +24,7 @@ from proxrl_eval.results.logged import Logged
 from proxrl_eval.twin import resampling
 from proxrl_eval.twin.answers import Rehearsal, Returns
 from proxrl_eval.twin.check import TwinCheck
-from proxrl_eval.twin.rollouts import Rollouts, Support, episodes
+from proxrl_eval.twin.rollouts import Coverage, Rollouts, episodes
 from proxrl_eval.twin.simulator import Learned
 
 FORMAT = records.Format("twin", version=1)
@@ -51,7 +51,7 @@ class FittedTwin:
     settings: Mapping[str, str]
     decisions: tuple[Decision, ...]
     warnings: tuple[Caveat, ...]
-    support: Support
+    support: Coverage
     held_out: TwinCheck
     logged: Logged
     logged_quantiles: Array

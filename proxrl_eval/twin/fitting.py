@@ -22,7 +22,7 @@ from proxrl_eval.twin.check import TwinCheck
 from proxrl_eval.twin.fitted import FittedTwin
 from proxrl_eval.twin.model import Model
 from proxrl_eval.twin.resampling import HALVES, MEMBERS
-from proxrl_eval.twin.rollouts import Support
+from proxrl_eval.twin.rollouts import Coverage
 from proxrl_eval.twin.schema import Schema
 from proxrl_eval.twin.search import Candidate, Search, side_by_side
 from proxrl_eval.twin.simulator import Learned, Starts
@@ -82,7 +82,7 @@ def fit(problem: Problem, form: tuple[int, bool] | None, effort: float, advance:
         {"state": str(best.model), "steps": "differ" if timed else "alike"},
         (*problem.decisions, *search.record),
         (*check.warnings, *_doubts(problem, start)),
-        Support.fit(simulator, schema.longest, n_simulated, len(steps.actions), problem.seed),
+        Coverage.fit(simulator, schema.longest, n_simulated, len(steps.actions), problem.seed),
         check,
         problem.logged,
         np.quantile(returns, np.linspace(0, 1, 201), weights=weights, method="inverted_cdf"),

@@ -1,4 +1,4 @@
-"""Cells of which only an interval is seen: their chance, and Gaussian stand-ins for them in a Kalman update."""
+"""CodedCells of which only an interval is seen: their chance, and Gaussian stand-ins for them in a Kalman update."""
 
 import math
 from typing import NamedTuple

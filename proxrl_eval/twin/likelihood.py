@@ -27,7 +27,7 @@ _NODES = 5
 _SWEEPS = 2  # of expectation propagation
 
 
-class _Step(NamedTuple):
+class _KnownTerms(NamedTuple):
     """All that can be worked out before the hidden state is known. Each array leads with the steps and the episodes."""
 
     logging: Prepared
@@ -59,7 +59,7 @@ class Likelihood:
         self._ends = torch.tensor(schema.endings)
 
     def __call__(self, batch: Any, belief: Belief | None) -> tuple[Tensor, Belief]:
-        """`(steps, episodes)` and the belief that follows, from a `Table` of tensors that lead with those two axes.
+        """`(steps, episodes)` and the belief that follows, from `CodedSteps` whose tensors lead with those two axes.
 
         `belief` is that before the first step; `None` if nothing is known of an episode that is under way.
         """
@@ -70,12 +70,12 @@ class Likelihood:
         constant = constant - (step.moved_precision > 0).to(fits.dtype) @ (self._p["move.noise"] + _HALF_LOG_TAU)
         return constant + fits, tuple(part.detach() for part in belief)
 
-    def _prepared(self, batch: Any, view_intervals: Intervals) -> _Step:
+    def _prepared(self, batch: Any, view_intervals: Intervals) -> _KnownTerms:
         p, known, code, moves, coarse = self._p, batch.known, batch.code, batch.moves, self._coarse_moves
         # Each cell of the next context is predicted from those before it, which gives their noise a covariance.
         earlier, variance = moves.score @ p["move.coupling"].triu(1), (2 * p["move.noise"]).exp().expand_as(moves.score)
         parts = moves.low - earlier, moves.high - earlier, variance, moves.seen
-        return _Step(
+        return _KnownTerms(
             model.prepare(p, "logging", known),
             model.prepare_reward(p, known, code),
             model.prepare(p, "move", known, code, batch.rewards.score.clamp(-INPUT_LIMIT, INPUT_LIMIT)),
@@ -103,7 +103,7 @@ class Likelihood:
         intervals = Intervals(low, high, variance[..., coarse], cells.seen[..., coarse])
         return Sites(exact / variance, exact * left / variance), intervals, (density * exact).sum(-1)
 
-    def _local(self, u: Tensor, step: _Step) -> tuple[Tensor, Tensor, Tensor]:
+    def _local(self, u: Tensor, step: _KnownTerms) -> tuple[Tensor, Tensor, Tensor]:
         """At states `u` `(points, ..., size)`: the log-likelihood of all but the proxies, and the next state."""
         p, by = self._p, model.by_action(self._p, u, step.code)
         logits = model.logits(p, "logging", model.finish(p, "logging", step.logging, hardswish, u))
@@ -125,7 +125,7 @@ class Likelihood:
         return fit, model.next_state(p, move, u, step.pushed), move.log_sds
 
     def _forward(
-        self, step: _Step, measured: Sites, start: Tensor, opens: Tensor, belief: Belief | None
+        self, step: _KnownTerms, measured: Sites, start: Tensor, opens: Tensor, belief: Belief | None
     ) -> tuple[Tensor, Belief]:
         u = torch.eye(self._size, dtype=start.dtype)[:, None, None]
         fit, logits, _ = self._local(u, step)
@@ -142,7 +142,7 @@ class Likelihood:
         return torch.stack(totals), (chances,)
 
     def _filter(
-        self, step: _Step, measured: Sites, start: Tensor, opens: Tensor, belief: Belief | None
+        self, step: _KnownTerms, measured: Sites, start: Tensor, opens: Tensor, belief: Belief | None
     ) -> tuple[Tensor, Belief]:
         p, size, loadings = self._p, self._size, self._p["views.loadings"]
         eye, (points, log_weights) = torch.eye(size).float(), (part.float() for part in _rule(size))

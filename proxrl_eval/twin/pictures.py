@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from proxrl_envs._util.arrays import Array
 from proxrl_eval.caveats import Caveat
+from proxrl_eval.display.figures import Picture
 from proxrl_eval.display.plots import BLUE, GREY, ORANGE
 from proxrl_eval.display.text import printable
 from proxrl_eval.twin.answers import Returns
@@ -70,7 +71,7 @@ def plot_returns(returns: Returns) -> Figure:
 
 
 def _figure(title: str, warnings: tuple[Caveat, ...], size: tuple[float, float]) -> Figure:
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Picture(*size)
     figure.suptitle(f"{title}\nWarnings: {', '.join(warning.code for warning in warnings) or 'none'}")
     return figure
 

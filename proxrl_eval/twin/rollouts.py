@@ -25,7 +25,7 @@ def episodes(simulator: Learned, horizon: int, policy: Policy | None, n: int, se
 
 
 @dataclass(frozen=True, eq=False)
-class Support:
+class Coverage:
     """What the log shows, as the twin's own logging policy visits it.
 
     Attributes:
@@ -37,7 +37,7 @@ class Support:
     rare: float
 
     @classmethod
-    def fit(cls, simulator: Learned, horizon: int, n_episodes: int, n_steps: int, seed: int) -> "Support":
+    def fit(cls, simulator: Learned, horizon: int, n_episodes: int, n_steps: int, seed: int) -> "Coverage":
         states = next(episodes(simulator, horizon, None, n_episodes, seed))["states"][:, 2:]
         tail = float(np.clip(_SEEN / n_steps, 2e-4, 0.01))
         return cls(np.quantile(states, [tail, 1 - tail], axis=0, method="nearest"), min(10 * tail, 0.01))
@@ -62,7 +62,7 @@ class Rollouts(NamedTuple):
     outside: float
 
     @classmethod
-    def of(cls, simulator: Learned, support: Support, gamma: float, runs: Iterator[dict[str, Array]]) -> "Rollouts":
+    def of(cls, simulator: Learned, support: Coverage, gamma: float, runs: Iterator[dict[str, Array]]) -> "Rollouts":
         returns, members, outside = [], [], []
         for run in runs:
             states, some = run["states"], np.random.default_rng(0).integers(len(run["states"]), size=_PROBES)

@@ -12,13 +12,13 @@ from proxrl_envs.data.fields import IMPUTED, MARKED, MARKER
 from proxrl_envs.data.steps import Steps, offsets_of
 from proxrl_eval.numerics.linear import slopes, with_constant
 from proxrl_eval.numerics.scalers import z_scores
-from proxrl_eval.twin.coding import Cells, Coder
+from proxrl_eval.twin.coding import CodedCells, Coder
 
 _CLOCK_KNOTS = 8  # between which the effect of the step is a straight line
 _LEAST_SPREAD = 0.02  # of a context's next score, so that one which is certain has a finite likelihood
 
 
-class Table(NamedTuple):
+class CodedSteps(NamedTuple):
     """A row for each step, the prior step included.
 
     Attributes:
@@ -34,19 +34,19 @@ class Table(NamedTuple):
     known: Array
     actions: Array
     code: Array
-    views: Cells
-    rewards: Cells
-    moves: Cells
-    endings: Cells
+    views: CodedCells
+    rewards: CodedCells
+    moves: CodedCells
+    endings: CodedCells
 
-    def take(self, rows: Array | slice, convert: Callable[[Array], Any] = np.asarray) -> "Table":
+    def take(self, rows: Array | slice, convert: Callable[[Array], Any] = np.asarray) -> "CodedSteps":
         def taken(part: Any) -> Any:
-            return Cells(*map(taken, part)) if isinstance(part, Cells) else convert(part[rows])
+            return CodedCells(*map(taken, part)) if isinstance(part, CodedCells) else convert(part[rows])
 
-        return Table(*map(taken, self))
+        return CodedSteps(*map(taken, self))
 
 
-class _Rows(NamedTuple):
+class _RawRows(NamedTuple):
     """A log's steps with any prior step before each episode's own. `columns` are the observation's, then private."""
 
     offsets: Array
@@ -57,7 +57,7 @@ class _Rows(NamedTuple):
     step: Array  # -1 for a prior step
 
     @classmethod
-    def of(cls, steps: Steps) -> "_Rows":
+    def of(cls, steps: Steps) -> "_RawRows":
         views = [as_columns(view) for view in (steps.observations, steps.private) if view is not None]
         pairs = zip(views, (steps.missing, steps.private_missing), strict=False)
         flags = np.hstack([np.zeros(view.shape, np.int8) if own is None else own for view, own in pairs])
@@ -125,7 +125,7 @@ class Blanks:
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """A fitted map from a log to its `Table`, with all that a simulator needs to write such a log.
+    """A fitted map from a log to its `CodedSteps`, with all that a simulator needs to write such a log.
 
     Attributes:
         shape: Of one observation, and `dtype` its type.
@@ -159,7 +159,7 @@ class Schema:
     @classmethod
     def fit(cls, steps: Steps, context: tuple[int, ...], private: bool) -> "Schema":
         """`context` names the columns that are seen without error, and `private` says whether that view is used."""
-        rows, known = _Rows.of(steps), np.array(sorted(context), int)
+        rows, known = _RawRows.of(steps), np.array(sorted(context), int)
         shown, at = np.setdiff1d(np.arange(steps.n_columns), known), np.flatnonzero(rows.followed)
         apart = np.arange(steps.n_columns, rows.columns.shape[1] if private else 0)
         contexts = rows.columns[:, known]
@@ -191,7 +191,7 @@ class Schema:
         )
         return schema._with_drift(rows)
 
-    def _with_drift(self, rows: _Rows) -> "Schema":
+    def _with_drift(self, rows: _RawRows) -> "Schema":
         cells = self._next_context(rows)
         inputs = self.drift_inputs(
             self.known(rows.columns[:, self.context], rows.step), self.action_codes[rows.actions]
@@ -226,12 +226,12 @@ class Schema:
         """The clock is left out, so that a model can do without it."""
         return np.hstack([known[:, : -self.clock.shape[1]], code, np.ones((len(code), 1), np.float32)])
 
-    def _next_context(self, rows: _Rows) -> Cells:
+    def _next_context(self, rows: _RawRows) -> CodedCells:
         now = rows.columns[:, self.context[self.moving]]
         return self.moving_coder.encode(np.roll(now, -1, 0), np.broadcast_to(~rows.followed[:, None], now.shape), now)
 
-    def transform(self, steps: Steps) -> Table:
-        rows = _Rows.of(steps)
+    def transform(self, steps: Steps) -> CodedSteps:
+        rows = _RawRows.of(steps)
         known, code = self.known(rows.columns[:, self.context], rows.step), self.action_codes[rows.actions]
         apart = steps.n_columns + np.arange(len(self.private_coder.constants))
         pairs = (self.shown_coder, self.shown), (self.private_coder, apart)
@@ -240,14 +240,14 @@ class Schema:
         expected = self.drift_inputs(known, code) @ self.drift
         score, low, high = ((each - expected) / self.spread * seen for each in ends)
         unpaid = np.isnan(rows.rewards)[:, None]
-        return Table(
+        return CodedSteps(
             ~np.roll(rows.followed, 1),
             known,
             rows.actions,
             code,
-            Cells(*(np.hstack(parts) for parts in zip(*views, strict=True))),
+            CodedCells(*(np.hstack(parts) for parts in zip(*views, strict=True))),
             self.reward_coder.encode(np.nan_to_num(rows.rewards)[:, None], unpaid),
-            Cells(score, low, high, seen),
+            CodedCells(score, low, high, seen),
             _endings(steps, rows),
         )
 
@@ -264,11 +264,11 @@ class Schema:
         return np.asarray(as_columns(first)[:, self.context], np.float64)
 
 
-def _endings(steps: Steps, rows: _Rows) -> Cells:
+def _endings(steps: Steps, rows: _RawRows) -> CodedCells:
     """An end at the longest length is the clock's, and says nothing. Nor does a step whose outcome is blank."""
     ended, left = np.zeros((2, len(rows.step)), bool)
     ended[rows.offsets[1:] - 1], left[rows.offsets[1:] - 1] = steps.ended_early, ~steps.ended_early
     may_end = (rows.step >= 0) & (rows.step < steps.longest - 1)
     seen = np.column_stack([may_end & ~np.isnan(rows.rewards), may_end & ~ended])
     score = ((2 * np.column_stack([ended, left]) - 1) * seen).astype(np.float32)
-    return Cells(score, score[:, :0], score[:, :0], seen)
+    return CodedCells(score, score[:, :0], score[:, :0], seen)

@@ -22,8 +22,8 @@ R = TypeVar("R")
 MOST_DIMENSIONS, MOST_CLASSES = 6, 8
 _CLEAR = 2.0  # standard errors by which a larger model must predict better
 _DECAYS = (1.0, 0.1, 0.01)
-# Updates and their greatest rate: for a first look at a form, for each round of choices, and for a refit.
-_LOOK, _ROUND, _REFIT = (100, 0.04), (160, 0.015), (120, 0.008)
+# Updates and their greatest rate: for a first look at a form, for the one chosen, for each decay, and for a refit.
+_LOOK, _CHOSEN, _ROUND, _REFIT = (100, 0.04), (360, 0.03), (160, 0.015), (120, 0.008)
 
 
 class Candidate(NamedTuple):
@@ -123,7 +123,7 @@ class Search:
         inputs = best.model.parameters["fixed.inputs"].copy()
         inputs[-self.trainer.schema.clock.shape[1] :] = 0
         timeless = replace(best.model, parameters={**best.model.parameters, "fixed.inputs": inputs})
-        alike, timed = self._tried([(timeless, best.decay), (best.model, best.decay)], _ROUND, 1)
+        alike, timed = self._tried([(timeless, best.decay), (best.model, best.decay)], _CHOSEN, 1)
         return self._better(alike, timed, ("steps that are alike", "steps that differ"))
 
     def decay(self, best: Candidate) -> Candidate:

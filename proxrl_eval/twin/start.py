@@ -8,9 +8,9 @@ from scipy.special import expit, logit
 from proxrl_envs._util.arrays import Array, one_hot
 from proxrl_eval.numerics import kmeans, ridge
 from proxrl_eval.numerics.linear import covariance, gram, residuals, slopes, whitener, with_constant
-from proxrl_eval.twin.coding import Cells
+from proxrl_eval.twin.coding import CodedCells
 from proxrl_eval.twin.model import COMPONENTS, LOGIT_SCALE, STATE_LIMIT, WARP_KNOTS, Model
-from proxrl_eval.twin.schema import Schema, Table
+from proxrl_eval.twin.schema import CodedSteps, Schema
 
 _WIDTH = 16  # of each hidden layer
 _KNOTS = (-STATE_LIMIT, -0.8, 0.8, STATE_LIMIT)
@@ -27,13 +27,13 @@ class Start(NamedTuple):
     """
 
     schema: Schema
-    table: Table
+    table: CodedSteps
     context: Array
     on_context: Array
     left: Array
 
     @classmethod
-    def of(cls, schema: Schema, table: Table) -> "Start":
+    def of(cls, schema: Schema, table: CodedSteps) -> "Start":
         table = table.take(slice(_MOST_ROWS))
         context = np.column_stack([table.known, np.ones(len(table.known))])
         context[:, -1 - schema.clock.shape[1] : -1] = 0
@@ -134,7 +134,7 @@ class Start(NamedTuple):
         return np.concatenate([_logits(cells)[asked], [0], means, np.full(COMPONENTS, -0.5), shares])
 
 
-def _logits(cells: Cells) -> Array:
+def _logits(cells: CodedCells) -> Array:
     """The outputs at which each yes-or-no cell has its logged share."""
     return np.asarray(logit(((cells.score > 0).sum(0) + 0.5) / (cells.seen.sum(0) + 1)) / LOGIT_SCALE)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from proxrl_envs._util.arrays import Array
 from proxrl_eval.twin.likelihood import Belief, Likelihood
 from proxrl_eval.twin.model import Model
-from proxrl_eval.twin.schema import Schema, Table
+from proxrl_eval.twin.schema import CodedSteps, Schema
 
 _BATCH = 1024  # steps in an update
 _WINDOW = 5  # steps that a gradient flows back through
@@ -59,7 +59,7 @@ def one_thread_each() -> Iterator[None]:
 @dataclass(frozen=True, eq=False)
 class Trainer:
     schema: Schema
-    table: Table
+    table: CodedSteps
 
     @cached_property
     def _first(self) -> Array:
@@ -69,7 +69,7 @@ class Trainer:
     def _lengths(self) -> Array:
         return np.diff(self._first, append=len(self.table.opens))
 
-    def _batch(self, rows: Array) -> Table:
+    def _batch(self, rows: Array) -> CodedSteps:
         return self.table.take(rows, torch.from_numpy)
 
     def _lanes(self, weights: Array, rng: np.random.Generator) -> Iterator[Array]:

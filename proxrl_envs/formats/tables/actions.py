@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array, distinct_tuples
+from proxrl_envs._util.words import folded
 from proxrl_envs.data.steps import MAX_ACTIONS
 from proxrl_envs.formats.tables import combinations, doses, values
 from proxrl_envs.formats.tables.choices import Disagreement, literal, total, union
 from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout
-from proxrl_envs.formats.tables.names import find, folded, matching, split_prefix
+from proxrl_envs.formats.tables.names import find, matching, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.refusals import Blank, TableProblem
 from proxrl_envs.formats.tables.sheet import Sheet

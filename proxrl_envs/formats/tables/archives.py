@@ -11,8 +11,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.kinds import HEAD, damaged, kind_of
-from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.sheet import HEADER_SEARCH, check_size
 
 MAX_BYTES = 4_000_000_000  # once unpacked

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.choices import Disagreement, literal
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.names import folded, matching, split_prefix
+from proxrl_envs.formats.tables.names import matching, split_prefix
 from proxrl_envs.formats.tables.sheet import Sheet
 
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables import values
-from proxrl_envs.formats.tables.names import folded
 
 
 def label_of(columns: Sequence[str], parts: Sequence[str]) -> str:

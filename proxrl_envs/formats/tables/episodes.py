@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.choices import union
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.order import ordered_rows
 from proxrl_envs.formats.tables.refusals import TableProblem
 from proxrl_envs.formats.tables.rows import end_flags

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.sheet import Sheet, tidy
 
 

@@ -26,9 +26,9 @@ def incomplete(sheet: Sheet, roles: dict[str, str], column: dict[str, str], rows
     return lost
 
 
-def without(lost: Array, sheet: Sheet, episodes: Episodes, kind: Array) -> tuple[Sheet, Episodes, Array]:
-    """The sheet, its episodes and each row's kind, without the episodes that are `lost`."""
-    kept = ~lost[episodes.codes]
+def only(kept: Array, sheet: Sheet, episodes: Episodes, kind: Array) -> tuple[Sheet, Episodes, Array]:
+    """The sheet, its episodes and each row's kind, of the rows that are `kept`."""
+    lost = np.bincount(episodes.codes, kept) == 0
     codes = (np.cumsum(~lost) - 1)[episodes.codes[kept]]
     order = (np.cumsum(kept) - 1)[episodes.order[kept[episodes.order]]]
     names = [name for name, gone in zip(episodes.names, lost, strict=False) if not gone]

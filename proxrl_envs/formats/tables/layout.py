@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from proxrl_envs._util import checks
+from proxrl_envs._util.words import folded
 from proxrl_envs.data.fields import EPISODE_NUMBERS
-from proxrl_envs.formats.tables.names import SEEN, find, folded, is_pattern, matching, separated, split_prefix
+from proxrl_envs.formats.tables.names import SEEN, find, is_pattern, matching, separated, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.refusals import Problems
 
@@ -59,6 +60,11 @@ class Layout:
         action: Several columns, as a list or joined by commas, make an action of each combination of their values.
         action_bins: Rising edges that turn a dose into an action: up to each edge, and above the last.
         outcome: A column with one value for each episode, on all its rows or some. It is paid once, at the last step.
+        event: The column that marks an event, as `NAME`, or as `NAME=LABEL` if it is no yes or no. It takes the place
+            of the reward, and a policy's value is then the risk of the event. An earlier end is a drop-out.
+        competing: Likewise, an event that rules the first out, such as death from another cause.
+        time: With `event`, for a table with one row a person: the column of the time to the event or to drop-out.
+        time_grid: The rising times at which its periods end. Default: each time, or up to 20 periods of equal width.
         wide: The table has a row for each episode, and numbered columns such as `dose_1, dose_2` or `A0, A1`. Other
             options name their stems.
         cluster: The column whose value is shared by episodes that are not independent.
@@ -119,6 +125,10 @@ class Layout:
     decimal: str | None = None
     day_first: bool | None = None
     sheet: str | None = None
+    event: str | None = None
+    competing: str | None = None
+    time: str | None = None
+    time_grid: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         checks.one_of("missing", self.missing, ["refuse", "impute", "indicate", "carry"])
@@ -135,7 +145,7 @@ class Layout:
                 object.__setattr__(self, name, _Default(name))
             elif given is not None and not folded(given):
                 raise ValueError(f"{name} must name a column, got {given!r}; if the table has none, leave {name} out")
-        for name in (*EPISODE_NUMBERS, PROPENSITY):
+        for name in (*EPISODE_NUMBERS, PROPENSITY, "event", "competing", "time"):
             if (given := getattr(self, name)) is not None and not (isinstance(given, str) and folded(given)):
                 raise ValueError(f"{name} must name a column of the table, got {reprlib.repr(given)}")
         for name in (*LISTS, "actions"):
@@ -146,9 +156,29 @@ class Layout:
             object.__setattr__(self, name, _values(name, getattr(self, name)))
         if both := set(self.missing_codes) & set(self.keep_values):
             raise ValueError(f"{both.pop()!r} cannot be in both missing_codes and keep_values")
-        object.__setattr__(self, "action_bins", _edges(self.action_bins))
+        object.__setattr__(self, "action_bins", _edges("action_bins", self.action_bins))
+        object.__setattr__(self, "time_grid", _edges("time_grid", self.time_grid))
+        self._check_events()
         if self.action_bins and self.actions:
             raise ValueError("action_bins makes every bin an action, so leave actions out")
+
+    def _check_events(self) -> None:
+        for name, needed in (("competing", "event"), ("time", "event"), ("time_grid", "time")):
+            if getattr(self, name) and not getattr(self, needed):
+                raise ValueError(f"the {name} option needs the {needed} option (--{needed}) too")
+        if self.time and self.wide:
+            raise ValueError("the time option is for a table with one row a person and one treatment; leave wide out")
+        if self.time_grid and self.time_grid[0] <= 0:
+            raise ValueError(
+                f"time_grid must list the times at which periods end, all above 0; got {self.time_grid[0]:g}"
+            )
+        own = {folded(each.partition("=")[0]) for each in (self.event, self.competing) if each}
+        for name in ("reward", "outcome", "terminated") if own else ():
+            if (given := getattr(self, name)) and not is_default(given) and folded(given) not in own:
+                raise ValueError(
+                    f"an event is the reward and ends its episode, so leave the {name} option out; anything else that "
+                    "ends an episode for good is a competing event (--competing)"
+                )
 
     @property
     def names_order(self) -> bool:
@@ -166,7 +196,8 @@ class Layout:
 
     @property
     def required(self) -> set[str]:
-        return set(map(folded, (self.episode, self.step, *self.action_columns, self.outcome or self.reward)))
+        paid = self.event.partition("=")[0] if self.event else self.outcome or self.reward
+        return set(map(folded, (self.episode, self.step, *self.action_columns, paid)))
 
     def among(self, names: Collection[str]) -> "Layout":
         """With each action column on its own, in a table that has these columns."""
@@ -259,11 +290,11 @@ def _values(name: str, given: object) -> tuple[float | str, ...]:
     return tuple(word if word.isalpha() or (number := to_number(word, ".")) is None else number for word in words)
 
 
-def _edges(given: Iterable[float] | None) -> tuple[float, ...]:
+def _edges(name: str, given: Iterable[float] | None) -> tuple[float, ...]:
     try:
         edges = () if given is None else (math.nan,) if isinstance(given, str) else tuple(map(float, given))
     except (TypeError, ValueError):
         edges = (math.nan,)
     if not all(map(math.isfinite, edges)) or any(low >= high for low, high in pairwise(edges)):
-        raise ValueError(f"action_bins must list the bins' edges in rising order, such as [0, 50, 200]; got {given!r}")
+        raise ValueError(f"{name} must list the edges in rising order, such as [0, 50, 200]; got {given!r}")
     return edges

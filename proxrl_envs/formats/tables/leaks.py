@@ -19,6 +19,7 @@ _FEW_VALUES = 50  # a column with no more is compared by which rows agree, whate
 _SPARSEST_COUNTER = 10  # a counter may have gaps where rows were taken out, up to this many numbers for each row
 _AT_THE_CUT = 3  # distinct rewards on either side of a threshold, which must lie as close as they do elsewhere
 PROPENSITY_LEAK = "holds a propensity of the logged action"
+END_MARK = "is set only where an episode ends, as a competing event or a drop-out is"
 
 
 class Leak(NamedTuple):
@@ -93,6 +94,8 @@ def find_leaks(
             leaks[name] = Leak(f"holds {what}")
         elif _repeats_action(column, sample) and _repeats_action(column, whole):
             leaks[name] = Leak("repeats the action", "doubt")
+        elif _marks_ends(column, sample) and _marks_ends(column, whole):
+            leaks[name] = Leak(END_MARK, "doubt")
         elif leak := _propensity(name, column, fair, whole) or _from_the_reward(column, sample, whole):
             leaks[name] = leak
     rest = {name: column for name, column in varied.items() if name not in leaks}
@@ -115,6 +118,14 @@ def _counts_rows(column: Array, sample: Course) -> bool:
         return len(np.unique(cells)) == len(cells)
     in_order = (np.diff(each) > 0 for each in (cells, column[np.sort(sample.rows)]))
     return bool(span <= _SPARSEST_COUNTER and any(rises.all() for rises in in_order))
+
+
+def _marks_ends(column: Array, course: Course) -> bool:
+    cells = course.read(column)
+    if not course.goes_on.any() or np.ptp(cells[course.goes_on]):
+        return False
+    early = course.step <= course.step[course.goes_on].max()
+    return bool(np.count_nonzero(cells[early] != cells[course.goes_on][0]) >= _FEWEST_CHANGES)
 
 
 def _propensity(name: str, column: Array, fair: Course, whole: Course) -> Leak | None:

@@ -2,26 +2,14 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Collection, Sequence
-from functools import lru_cache
 
 from proxrl_envs._util import checks
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.refusals import TableProblem
 
 SEEN = ("observation", "context", "private")  # roles that a header may give as a prefix, as in "context:age"
 _NAMED_BY_OPTION = ("episode", "step", "action", "reward")
-
-
-def folded(name: object) -> str:
-    """A name without its letter case, padding or invisible marks."""
-    return _folded(str(name))
-
-
-@lru_cache(maxsize=8192)  # each of many options is compared with each of many columns
-def _folded(name: str) -> str:
-    text = unicodedata.normalize("NFKC", name)
-    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").casefold().split())
 
 
 def split_prefix(name: str, roles: Collection[str] = SEEN) -> tuple[str | None, str]:
@@ -57,6 +45,12 @@ def separated(wanted: str, names: Collection[str]) -> list[str]:
     if "," not in wanted or matching(wanted, names) or not any(matching(part, names) for part in parts):
         parts = [wanted]
     return expanded(parts, names)
+
+
+def labelled(wanted: str, names: Collection[str]) -> tuple[str, list[str]]:
+    """The column and any labels of `NAME=LABEL,LABEL`, unless a column has the whole for its name."""
+    name, _, labels = (wanted, "", "") if matching(wanted, names) else wanted.partition("=")
+    return name.strip(), [label.strip() for label in labels.split(",") if label.strip()]
 
 
 def find(wanted: str, names: Sequence[str], purpose: str) -> str:

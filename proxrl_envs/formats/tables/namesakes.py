@@ -3,7 +3,8 @@
 import re
 from collections.abc import Collection
 
-from proxrl_envs.formats.tables.names import folded, split_prefix
+from proxrl_envs._util.words import folded
+from proxrl_envs.formats.tables.names import split_prefix
 
 _WORD = r"(?<![a-z])({})(?![a-z])"
 LATER = re.compile(r"next|prime|'$|" + _WORD.format(r"lead|future|after|post|new|tp1|t\+1"))

@@ -9,14 +9,17 @@ from proxrl_envs.formats.tables.codes import check_no_code
 from proxrl_envs.formats.tables.episodes import Episodes
 from proxrl_envs.formats.tables.features import Feature, blanked, check_not_an_id, fill_gaps, parse_feature
 from proxrl_envs.formats.tables.layout import Layout
-from proxrl_envs.formats.tables.leaks import PROPENSITY_LEAK, Leak
+from proxrl_envs.formats.tables.leaks import END_MARK, PROPENSITY_LEAK, Leak
 from proxrl_envs.formats.tables.names import SEEN, matching
 from proxrl_envs.formats.tables.refusals import Problems
 from proxrl_envs.formats.tables.sheet import Sheet
 
 WITHHELD = "withheld"  # the role of a column that leaks
 _KEEP = "name it in keep (--keep on the command line)"
-_RECORDED = " To use the recorded chance of that action, name its column as the propensity (--propensity)."
+_HINTS = {
+    PROPENSITY_LEAK: " To use the recorded chance of that action, name its column as the propensity (--propensity).",
+    END_MARK: " A competing event goes in --competing, beside --event; a drop-out goes in --truncated.",
+}
 
 
 class Views(NamedTuple):
@@ -35,23 +38,25 @@ def parse_features(
     return features
 
 
-def without_leaks(roles: dict[str, str], leaks: dict[str, Leak], layout: Layout, alerts: list[str]) -> dict[str, str]:
+def without_leaks(
+    roles: dict[str, str], leaks: dict[str, Leak], layout: Layout, alerts: list[str], has_events: bool
+) -> dict[str, str]:
     """The roles, changed for each column that leaks and that the user does not vouch for."""
     roles = dict(roles)
     for name, (what, remedy) in leaks.items():
         if layout.keeps(name):
             continue
-        if remedy == "withhold":
+        if remedy == "withhold" or (has_events and what == END_MARK):
             place = "" if roles[name] == "private" else " A policy finds zeros in its place."
             alerts.append(
                 f"Column {name!r} {what}, so it is kept from the estimator.{place} If it was known before the action "
-                f"and should count, {_KEEP}.{_RECORDED * (what == PROPENSITY_LEAK)}"
+                f"and should count, {_KEEP}.{_HINTS.get(what, '')}"
             )
             roles[name] = WITHHELD
         elif remedy == "doubt":
             alerts.append(
                 f"Column {name!r} {what}. It was read as it is. If it was not known before the action, the values are "
-                f"wrong: name it in ignore (--ignore on the command line). If it was, {_KEEP}."
+                f"wrong: name it in ignore (--ignore on the command line). If it was, {_KEEP}.{_HINTS.get(what, '')}"
             )
         elif roles[name] == "observation":
             alerts.append(f"Column {name!r} {what}, so it is context and no proxy. To overrule that, {_KEEP}.")
@@ -88,6 +93,6 @@ def finished(
     if layout.missing == "carry" and carried and not views.private:
         sheet.notes.append(
             f"A carried value repeats its error, so the previous step is no valid proxy for {', '.join(carried)}, and "
-            "confounding may remain. Prefer the missing option's 'impute' for columns that are not context."
+            "confounding may remain. Prefer to impute them (--missing impute) in columns that are not context."
         )
     return views

@@ -9,8 +9,8 @@ import numpy as np
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.data.log import Labels, Log
-from proxrl_envs.data.steps import Steps, offsets_of
-from proxrl_envs.formats.tables import incomplete, observations, propensities, wide
+from proxrl_envs.data.steps import Steps, is_constant, offsets_of
+from proxrl_envs.formats.tables import events, incomplete, observations, propensities, statuses, wide
 from proxrl_envs.formats.tables.actions import Actions, read_actions
 from proxrl_envs.formats.tables.choices import Choices, union
 from proxrl_envs.formats.tables.codes import without_codes
@@ -99,12 +99,18 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Probl
 
 def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Table | None:
     """Each part is read even if another has failed, so that one refusal names all that is wrong."""
+    alerts, study = list[str](), events.Study({})
     if layout.wide:
-        sheet, layout = wide.lengthened(sheet, layout)
+        sheet, layout = wide.lengthened(sheet, layout, alerts)
+    if layout.event:
+        sheet, layout, study = events.restated(sheet, layout)
     layout = layout.among(sheet.names)
     wide.check_not_wide(sheet.names, layout)
     claims = layout.claims(sheet.names, [name for each in policies for name in separated(each, sheet.names)], problems)
     roles, column = _roles(sheet, layout, claims)
+    if study.events and not {"observation", "context"} & set(roles.values()):
+        sheet = replace(sheet, frame=sheet.frame.assign(**{events.EVERYONE: 0}))
+        roles[events.EVERYONE] = "context"
     is_named = not problems.found
     if is_named:
         sheet = without_repeated_headers(sheet, column["action"], paid_by(column))
@@ -120,7 +126,9 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
             found = read_episodes(sheet, column, layout, _spoken_for(sheet.names, layout, claims))
             episodes, kind = found, row_types(sheet, column.get("row_type"), found.order, found.codes)
             is_ordered = True
-    alerts: list[str] = []
+    if study.events and is_ordered:
+        sheet, in_time = events.until_the_end(sheet, column, roles, episodes)
+        sheet, episodes, kind = incomplete.only(in_time | (kind == FINAL), sheet, episodes, kind)
     prior, rows, final, offsets = _places(episodes, kind)
     if layout.drop_incomplete and is_ordered:
         lost = incomplete.incomplete(sheet, roles, column, rows, offsets)
@@ -129,7 +137,7 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
         if lost.any() and not are_all_lost:
             if lost.all():
                 raise NoRows("every episode is incomplete")
-            sheet, episodes, kind = incomplete.without(lost, sheet, episodes, kind)
+            sheet, episodes, kind = incomplete.only(~lost[episodes.codes], sheet, episodes, kind)
             prior, rows, final, offsets = _places(episodes, kind)
 
     arrays: dict[str, Any] = {}
@@ -149,7 +157,9 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     if is_ordered and PROPENSITY in column:
         with problems.gathered():
             arrays["propensities"] = chances = recorded_propensities(sheet, column[PROPENSITY], rows)
-            if actions and not sheet.choices.settled:
+            if actions and study.events and is_constant(actions.codes[rows], offsets):
+                arrays["propensities"] = np.where(np.isin(np.arange(len(rows)), offsets), chances, 1)  # it is kept
+            elif actions and not sheet.choices.settled:
                 alerts += propensities.doubts(column[PROPENSITY], chances, actions.codes[rows])
     if is_ordered and "cluster" in column:
         with problems.gathered():
@@ -171,7 +181,9 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
         }
         cells = {feature.column: feature.values for feature in features}
         leaks = agreed_leaks(sheet.choices, cells, rows, offsets, arrays["actions"], arrays["rewards"])
-        roles = observations.without_leaks(roles, leaks, layout, alerts)
+        roles = observations.without_leaks(roles, leaks, layout, alerts, bool(study.events))
+        if not (study.events or sheet.choices.settled):
+            alerts += statuses.doubts(cells, paid_by(column), arrays["rewards"], rows, offsets, layout)
     views = observations.finished(sheet, features, roles, private, layout, kind == STEP, episodes, problems)
     if problems.found or not (actions and rewards):
         if is_ordered and _can_drop(sheet, roles, column, rows, offsets):
@@ -188,10 +200,11 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     steps = Steps(offsets, n_actions=len(actions.names), context=context, **arrays)
     names = [[name for feature in view for name in feature.names] for view in views]
     ids = episodes.names if sheet.choices.named else ()
-    labels = Labels(*map(tuple, (*names, actions.names, ids, actions.features, cluster_names)))
+    labels = Labels(*map(tuple, (*names, actions.names, ids, actions.features, cluster_names, *study[1:])))
     withheld = {owners.index(f.column): f for f in features if roles[f.column] == WITHHELD and f.column not in private}
-    sheet.choices(_UNUSED, union, lambda: _unused(roles, layout, policies))
-    described = _described(roles, column, features)
+    sheet.choices(_UNUSED, union, lambda: [] if study.events else _unused(roles, layout, policies))
+    described = _described(roles, column, features) | study.roles
+    described = {name: role for name, role in described.items() if name not in (events.ENDED, events.EVERYONE)}
     return Table(Log(steps, labels), described, sheet, rows, actions.parts, layout.action_bins, alerts, withheld)
 
 
@@ -220,7 +233,9 @@ def _roles(sheet: Sheet, layout: Layout, claims: dict[str, str]) -> tuple[dict[s
     if layout.outcome is not None:
         for name in set(matching("reward", sheet.names)) - claims.keys():
             roles[name] = "ignored"
-            sheet.notes.append(f"Column {name!r} was left out. To add it to the outcome, name it as the reward.")
+            sheet.notes.append(
+                f"Column {name!r} was left out. To add it to the outcome, name it as the reward (--reward)."
+            )
     column = {role: name for name, role in roles.items()}
     for role in ("terminated", "truncated"):  # which may share the reward's column
         if (wanted := getattr(layout, role)) and matching(wanted, sheet.names):

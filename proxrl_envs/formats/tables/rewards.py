@@ -151,7 +151,7 @@ def _of_episodes(sheet: Sheet, name: str, cells: Array, rows: Array, offsets: Ar
     is_repeated = sheet.choices(("given early", name), any, before_the_end.any)
     if differs.any() and is_repeated:  # or else zeros until the last step stand for blanks
         problem = "{} differs from the outcome on another step of this episode, which can have only one"
-        advice = "If each step earns its own value, name the column as the reward instead"
+        advice = "If each step earns its own value, name the column as the reward instead (--reward)"
         raise TableProblem(sheet.take(rows, name).complaint(name, differs, problem), advice)
     paid = np.full(len(cells), np.nan)
     paid[rows] = 0

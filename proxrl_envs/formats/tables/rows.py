@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.layout import ORDERING
-from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.refusals import NoRows
 from proxrl_envs.formats.tables.sheet import Sheet

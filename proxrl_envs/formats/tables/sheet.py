@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.choices import Choices
 from proxrl_envs.formats.tables.layout import MAX_COLUMNS, MAX_ROWS, Layout
-from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.refusals import NoRows
 
 HEADER_SEARCH = 100  # rows that may stand above the header

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util import checks
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.kinds import damaged
 from proxrl_envs.formats.tables.layout import MAX_ROWS, OPTIONAL, Layout
-from proxrl_envs.formats.tables.names import folded, separated
+from proxrl_envs.formats.tables.names import separated
 from proxrl_envs.formats.tables.sheet import check_size
 from proxrl_envs.formats.tables.values import as_text
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array, one_hot
+from proxrl_envs._util.words import folded
 from proxrl_envs.data.log import Log
 from proxrl_envs.formats.tables import combinations, doses, values
 from proxrl_envs.formats.tables.features import Feature, encode
-from proxrl_envs.formats.tables.names import expanded, find, folded, separated
+from proxrl_envs.formats.tables.names import expanded, find, separated
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.sheet import Sheet
 

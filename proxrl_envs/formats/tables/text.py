@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from proxrl_envs._util.words import folded
 from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.formats.tables import spaced
 from proxrl_envs.formats.tables.cut_off import cut_short
 from proxrl_envs.formats.tables.dialect import Dialect, find_dialect, split_rows, with_delimiter
 from proxrl_envs.formats.tables.layout import PROPENSITY, Layout
-from proxrl_envs.formats.tables.names import folded, separated, split_prefix
+from proxrl_envs.formats.tables.names import separated, split_prefix
 from proxrl_envs.formats.tables.numbers import GROUPED, decimal_marks
 from proxrl_envs.formats.tables.parsing import EXACT, check_quotes, parse, too_many_cells
 from proxrl_envs.formats.tables.sheet import Sheet, check_size, tidy

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import folded
 from proxrl_envs.data.steps import MAX_MAGNITUDE
 from proxrl_envs.formats.tables.choices import Disagreement, literal, union
 from proxrl_envs.formats.tables.layout import MAX_CATEGORIES
-from proxrl_envs.formats.tables.names import folded
 from proxrl_envs.formats.tables.numbers import decimal_marks, to_number
 from proxrl_envs.formats.tables.sheet import Sheet, factorised
 from proxrl_envs.formats.tables.text import unguarded

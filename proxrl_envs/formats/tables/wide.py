@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.choices import union
 from proxrl_envs.formats.tables.episodes import PERSON
 from proxrl_envs.formats.tables.layout import EPISODE_ROLES, LISTS, Layout, is_default
-from proxrl_envs.formats.tables.names import folded, matching, separated, split_prefix
+from proxrl_envs.formats.tables.names import matching, separated, split_prefix
 from proxrl_envs.formats.tables.refusals import TableProblem
 from proxrl_envs.formats.tables.rows import without_margins
 from proxrl_envs.formats.tables.sheet import Sheet
@@ -22,6 +23,9 @@ _TIME = "t|v|w|time|visit|wave|step|stage|period|day|week|month|year"
 _FORMS = (
     re.compile(rf"(?P<stem>.*?[^\W_].*?)(?P<mark>[_. -]+(?:(?:{_TIME})[_. -]?)?|)(?P<number>\d+)", re.IGNORECASE),
     re.compile(rf"(?P<mark>{_TIME})(?P<number>\d+)[_. -]+(?P<stem>.+)", re.IGNORECASE),
+)
+_LATER = re.compile(
+    r"(?:time|visit|wave|day|week|month|year)[_. -]?0*[1-9]|(?<![a-z])(?:post|after|interim)", re.IGNORECASE
 )
 Series = dict[int, str]  # the column of one variable at each step's number
 
@@ -56,12 +60,15 @@ def check_not_wide(names: Sequence[str], layout: Layout) -> None:
                 raise TableProblem(cause, "If a row holds a whole episode, the table is wide", wide=True)
 
 
-def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
+def lengthened(sheet: Sheet, layout: Layout, alerts: list[str]) -> tuple[Sheet, Layout]:
     """The sheet with a row for each step, and the layout that reads it. Rows keep their numbers."""
+    sheet = _with_action_kept(sheet, layout, _events(layout)) if layout.event else sheet
     names = sheet.names
     if not is_default(layout.step):
         raise TableProblem("a wide table has no step column: its steps are the numbers in the action's columns")
-    if layout.outcome is None and matching(layout.reward, names):  # one reward for each person is an outcome
+    if (
+        layout.outcome is None and not layout.event and matching(layout.reward, names)
+    ):  # one reward for each person is an outcome
         sheet.notes.append(f"Column {matching(layout.reward, names)[0]!r} is paid once, at the last step.")
         layout = replace(layout, outcome=layout.reward, reward=Layout.reward)
     whole = (layout.episode, layout.outcome, *layout.episode_columns.values(), *layout.ignore)
@@ -85,13 +92,11 @@ def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
             columns[name] = sheet.frame[name].iloc[person].array
         elif stem_of[name] not in columns:
             stem, each = next(item for item in series.items() if name in item[1].values())
-            cells = _stacked(sheet, each, list(actions[0]), is_reward=folded(stem) == folded(layout.reward))
+            cells = _stacked(
+                sheet, each, list(actions[0]), folded(stem) in map(folded, (layout.reward, *_events(layout)))
+            )
             columns[stem_of[name]] = cells.iloc[step * len(sheet.frame) + person].array
-    episode = layout.episode if not is_default(layout.episode) else _id_column(sheet, layout, list(columns))
-    if episode is None:
-        sheet.choices.named = sheet.choices.share is None  # rows' numbers restart in each file
-        columns[episode := _unused("row", set(map(folded, columns)))] = sheet.frame.index[person]
-    columns[counter := _unused("step", set(map(folded, columns)))] = step
+    alerts += _untimed([name for name in names if name not in {*stem_of, *apart, *late}], layout, actions[0])
 
     def restated(wanted: Sequence[str]) -> list[str]:
         """Options may name the numbered columns, or their stems."""
@@ -100,8 +105,49 @@ def lengthened(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
 
     lists: dict[str, Any] = {key: restated(given) for key in LISTS if (given := getattr(layout, key)) is not None}
     lists["ignore"] += late
+    long, layout = by_step(sheet, layout, columns, person, step)
+    return long, replace(layout, **lists)
+
+
+def by_step(sheet: Sheet, layout: Layout, columns: dict[Any, Any], person: Array, step: Array) -> tuple[Sheet, Layout]:
+    """A sheet of `columns` that have a row for each `step` of each `person`, who is a row of the given sheet."""
+    episode = layout.episode if not is_default(layout.episode) else _id_column(sheet, layout, list(columns))
+    if episode is None:
+        sheet.choices.named = sheet.choices.share is None  # rows' numbers restart in each file
+        columns[episode := _unused("row", set(map(folded, columns)))] = sheet.frame.index[person]
+    columns[counter := _unused("step", set(map(folded, columns)))] = step
     long = replace(sheet, frame=pd.DataFrame(columns, sheet.frame.index[person]))
-    return long, replace(layout, episode=episode, step=counter, **lists)
+    return long, replace(layout, episode=episode, step=counter)
+
+
+def _untimed(baseline: Sequence[str], layout: Layout, action: Series) -> list[str]:
+    """An alert for each column that is taken to come before the first action, though its name says otherwise."""
+    first = next(iter(action.values()))
+    return [
+        f"When was {name!r} measured? It has no step's number, so it is taken to come before {first!r}. If it came "
+        "later, it may carry that action's effect, which the values then miss: rename it with the number of the action "
+        "that it comes before, or ignore it. If it came first, name it in keep (--keep)."
+        for name in baseline
+        if len(action) > 1 and _LATER.search(name) and not layout.keeps(name)
+    ]
+
+
+def _with_action_kept(sheet: Sheet, layout: Layout, events: list[str]) -> Sheet:
+    """A treatment that is given once, as one at each period in which the person's events are known."""
+    series, frame = numbered(sheet.names), sheet.frame
+    if not (found := [series[stem] for each in events for stem in matching(each, series)]):
+        return sheet
+    for name in (name for each in layout.among(sheet.names).action_columns for name in matching(each, sheet.names)):
+        if not _parts(name):
+            for place, number in enumerate(found[0]):
+                known = np.any([values.is_filled(sheet, each[number]) for each in found if number in each], axis=0)
+                frame = frame.assign(**{f"{name}_{number}": sheet.frame[name].where(known | (not place))})
+            frame = frame.drop(columns=name)
+    return replace(sheet, frame=frame)
+
+
+def _events(layout: Layout) -> list[str]:
+    return [each.partition("=")[0] for each in (layout.event, layout.competing) if each]
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -124,7 +170,7 @@ def _action_stems(layout: Layout, series: dict[str, Series], names: list[str]) -
             if matching(wanted, names):
                 raise TableProblem(
                     f"the action is one column, {wanted!r}, so each person is one step",
-                    "Leave the wide option out, name the outcome, and ignore other columns that follow the action",
+                    "Leave --wide out, name the outcome (--outcome), and ignore other columns that follow the action",
                 )
             known = ", ".join(repr(stem) for stem in series if len(series[stem]) > 1) or "none"
             raise TableProblem(
@@ -141,7 +187,9 @@ def _at_steps(series: dict[str, Series], layout: Layout, notes: list[str]) -> tu
     """The variables at the action's numbers, and the columns that come too late for any step. The rest are baseline."""
     action = series[layout.action_columns[0]]
     steps, mark = list(action), _mark(next(iter(action.values())))
-    after_the_action = {folded(name) for name in (layout.reward, layout.terminated, layout.truncated) if name}
+    after_the_action = {
+        folded(name) for name in (layout.reward, layout.terminated, layout.truncated, *_events(layout)) if name
+    }
     kept, late = {}, []
     for stem, each in series.items():
         if len(each) == 1 and _mark(*each.values()) != mark:  # "spo2", beside "dose_1" and "dose_2"

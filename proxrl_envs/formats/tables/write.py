@@ -11,13 +11,14 @@ import pandas as pd
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs._util.files import PathLike, atomic_write
+from proxrl_envs._util.words import folded
 from proxrl_envs.data.fields import CELL_FLAGS, EPISODE_NUMBERS, IMPUTED
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import offsets_of
 from proxrl_envs.formats.tables.features import ID_NAME, marked_cells
 from proxrl_envs.formats.tables.layout import ACTION_FEATURE, OPTIONAL, PROPENSITY, REQUIRED, UNSEEN
 from proxrl_envs.formats.tables.leaks import find_leaks
-from proxrl_envs.formats.tables.names import SEEN, folded, split_prefix
+from proxrl_envs.formats.tables.names import SEEN, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.precision import prints_as_single
 from proxrl_envs.formats.tables.rows import LISTED

@@ -102,7 +102,7 @@ class BatchMap(NamedTuple):
         order, successor = blocks.order, np.where(columns.went_on, np.roll(blocks.place, -1), -1)
         counts, shown = ((each * columns.trust)[order] for each in (columns.weights, sample.cells.shown))
         weights = counts, shown, columns.censoring[order], np.zeros(len(order))
-        starts = blocks.place[steps.first], sample.fold, sample.cells.starts
+        starts = blocks.place[steps.first], sample.fold, sample.cells.starts, sample.members
         rows = SortedSteps(blocks, sample.outcomes[order], *weights, successor[order], *starts, sample.gamma)
         stages = stage_of[np.minimum(np.arange(sample.horizon), len(stage_of) - 1)]
         propensities = blocks.features[:, : len(self.propensity)] @ self.propensity

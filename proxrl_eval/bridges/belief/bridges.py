@@ -1,5 +1,6 @@
 """The belief's fit for the marginal estimator, from the summed moments of a log's batches."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from proxrl_eval.bridges.belief.model import BeliefModel, Encoded
 from proxrl_eval.bridges.belief.policy import PolicyBatch, PolicyMap
 from proxrl_eval.bridges.belief.rows import StepTerms
 from proxrl_eval.bridges.belief.values import FeatureOperator, Regressions, Solved
-from proxrl_eval.bridges.recursion import backward, forward
+from proxrl_eval.bridges.recursion import REWARD, Sum, backward, forward
 from proxrl_eval.decisions import Record
 from proxrl_eval.features.belief import Influence
 from proxrl_eval.numerics.blocks import FoldRidge
@@ -69,9 +70,12 @@ class BeliefBridges(NamedTuple):
         encoder, kinds = BatchMap.fit(sample, model, encoded), model.expansion.kinds
         batches = sample.batches.map(encoder.transform, encoder.transform(sample, encoded))
         moments, stages, chosen, inverses = batches.total(BeliefBatch.moments), [], [], []
+        is_staged = len(moments) > 1
         for paid, outcomes, followed, value in moments:
-            reward = SharedRidge.of(others(paid), *ridges.validated(kinds, paid, outcomes[..., :1])[:, kinds])
-            chosen.append(ridges.validated(kinds, followed, value))
+            reward = SharedRidge.of(
+                others(paid), *ridges.validated(kinds, paid, outcomes[..., :1], is_staged)[:, kinds]
+            )
+            chosen.append(ridges.validated(kinds, followed, value, is_staged))
             continuation = SharedRidge.of(others(followed), *chosen[-1][:, kinds])
             stages.append(Regressions(reward, continuation, others(outcomes)))
             inverses.append((stages[-1].continuation if followed.any() else reward).diagonal_blocks.astype(np.float32))
@@ -107,12 +111,12 @@ class BeliefBridges(NamedTuple):
                 break
         return Forward(policy, batches, operator, visits, grams, level, record)
 
-    def evaluate(self, target: Target) -> list[Scores]:
+    def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
         found, model, sample = self.forward(target), self.encoder.model, self.batches.sample.sample
         own, (_, channels), plans, scores = found.batches.sample, found.policy.extend(model.expansion), [], []
         counts = sampling_weights(sample.cells.steps)
-        for outcome in range(sample.outcomes.shape[1]):
-            solved = found.operator.solved(found.visits, sample.gamma, channels, outcome)
+        for outcome, steps in sums:
+            solved = found.operator.solved(found.visits[:steps], sample.gamma, channels, outcome)
             terms, influence = own.rows.terms(own.policies, solved), None
             if model.filter and own.batch.beliefs and self.first_stage:
                 gradient = terms.slopes / model.state.scaler.scale

@@ -13,34 +13,40 @@ LEVELS, _CURVED_LEVELS = 7, 3  # tenfold ridges to try when the values diverge; 
 # The ridges that validation may move. Shrinking the belief's would bring confounding back.
 _MOVABLE = ((0, KERNEL), (1, KERNEL), (0, NETWORK), (1, NETWORK), (1, CONTEXT), (0, CONTEXT), (1, PROXY))
 _RANGE = 1.0, 1e5  # of a ridge, in steps' worth of a standardised feature
+_STAGED_CURVES = 30.0
 _QUICK = 300_000  # actions times features cubed, below which every fold is held out in turn and not just the first
 
 
-def validated(kinds: Array, grams: Array, moments: Array) -> Array:
+def validated(kinds: Array, grams: Array, moments: Array, is_staged: bool = False) -> Array:
     """The ridges under which held-out folds are predicted best, by coordinate descent from `DEFAULT`.
 
     Args:
         kinds: `(features,)`.
         grams: `(folds, actions, features, features)`, each fold's own.
         moments: `(folds, actions, features, 1)`, likewise.
+        is_staged: Whether this is one of several fits, each for some steps. What shrinking costs has the same sign in
+            all of them, so it adds up while their noise averages out. They are shrunk less than prediction would ask.
     """
+    most = np.full(DEFAULT.shape, _RANGE[1])
+    if is_staged:
+        most[:, CONTEXT], most[:, [KERNEL, NETWORK]] = max(np.count_nonzero(kinds == CONTEXT), 1), _STAGED_CURVES
     held = slice(None if grams.shape[1] * grams.shape[2] ** 3 < _QUICK else 1)
     training, sums = others(grams)[held], others(moments)[held]
 
     def loss(choice: Array) -> float:
         return excess_loss(SharedRidge.of(training, *choice[:, kinds]).solve(sums), grams[held], moments[held])
 
-    choice, best = DEFAULT, loss(DEFAULT)
+    best = loss(choice := (start := np.minimum(DEFAULT, most)))
     for place in (place for place in _MOVABLE if place[1] in kinds):
         for factor in (10.0, 0.1):
-            while choice[place] == DEFAULT[place] or (choice[place] > DEFAULT[place]) == (factor > 1):
+            while choice[place] == start[place] or (choice[place] > start[place]) == (factor > 1):
                 trial = choice.copy()
                 trial[place] *= factor
-                allowed = min(_RANGE[0], DEFAULT[place]) <= trial[place] <= _RANGE[1]
+                allowed = min(_RANGE[0], DEFAULT[place]) <= trial[place] <= most[place]
                 if not allowed or (now := loss(trial)) >= best - 1e-9 * abs(best):
                     break
                 choice, best = trial, now
-    return choice
+    return np.asarray(choice)
 
 
 def raised(ridges: Array, level: int) -> Array:

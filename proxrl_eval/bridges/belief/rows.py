@@ -44,6 +44,7 @@ class SortedSteps:
         leverage: Of each step. One far from the others' fit would get a weight that it could not have had within it.
         successor: The row that follows each, or -1.
         first: `(episodes,)`, the row of each first step; `fold` and `counts` are the episode's fold and weight.
+        members: `(episodes,)`, whether the value is for each.
     """
 
     blocks: Blocks
@@ -56,12 +57,13 @@ class SortedSteps:
     first: Array
     fold: Array
     counts: Array
+    members: Array
     gamma: float
 
     def starts(self, policy: Support) -> Array:
         """`(folds, actions, features)`, the target's visits at the first step."""
-        opening = policy.take(self.first).table(self.blocks.shape[2]) * self.counts[:, None]
-        return np.array([opening[own].T @ self.blocks.features[self.first[own]] for own in self._members()])
+        opening = policy.take(self.first).table(self.blocks.shape[2]) * (self.counts * self.members)[:, None]
+        return np.array([opening[own].T @ self.blocks.features[self.first[own]] for own in self._by_fold()])
 
     def onward(self, policies: ByStep[Support], stage_of: Array) -> ByStep[Array]:
         """By fold, each step's moments with the next; see `FeatureOperator`."""
@@ -77,15 +79,16 @@ class SortedSteps:
             later = policies[run.steps[0] + 1] if run.steps[0] + 1 < horizon else None
             self._score(run, later, self.outcomes[:, solved.outcome], terms, weights)
             squares[:, run.steps] = self._squares(run, later, weights[2])
-        for own, coefficients in zip(self._members(), solved.opening, strict=True):
+        for own, coefficients in zip(self._by_fold(), solved.opening, strict=True):
             opening = policies[0].take(self.first[own]).table(self.blocks.shape[2])
             opened[own] = np.einsum("cra,ra->rc", features[self.first[own]] @ coefficients, opening)
+        opened *= self.members[:, None]
         terms[self.first, 1:] += opened[:, 1:]
-        weights[1, self.first] += 1
+        weights[1, self.first] += self.members
         terms, weights = terms[self.blocks.place], weights[:, self.blocks.place]
         return StepTerms(opened[:, 0], weights[0], terms[:, 0], terms[:, 1:], weights[1], Spreads(weights[2], *squares))
 
-    def _members(self) -> Iterator[Array]:
+    def _by_fold(self) -> Iterator[Array]:
         return (self.fold == k for k in range(self.blocks.shape[1]))
 
     def _next(self, rows: slice | Array, policy: Support | None, weights: Array) -> Iterator[tuple[Any, ...]]:

@@ -49,7 +49,7 @@ class _BasisLearner(ABC):
 
     def bridges(self, sample: Sample, record: Record) -> CanonicalBridges:
         rows, rng = Transitions.of(sample), np.random.default_rng(sample.seed)
-        size = float((rows.tally.starts if sample.stationary is False else rows.tally.sums[0, 0]).sum())
+        size = float(rows.tally.sums[0, 0] @ (rows.tally.entries.stage == 0))
         return CanonicalBridges.of(rows, self.basis(rows.sample.cells, size, rng, record))
 
     def sequential(self, sample: Sample, solver: VMM | None) -> SequentialBridges:

@@ -1,5 +1,6 @@
 """Tables and kernels in the marginal recursion."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +14,7 @@ from proxrl_eval.bridges.canonical.basis import Basis
 from proxrl_eval.bridges.canonical.correction import Instruments
 from proxrl_eval.bridges.canonical.solver import CanonicalSolver
 from proxrl_eval.bridges.learner import Fit
+from proxrl_eval.bridges.recursion import REWARD, Sum
 from proxrl_eval.bridges.transitions import PolicyAt, TableFit, Transitions
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.decisions import Record
@@ -41,12 +43,12 @@ class CanonicalBridges:
         warnings = basis.warnings + _unproxied_start(rows.sample.cells, basis)
         return Fit(self.evaluate, basis.settings, figures, warnings, record)
 
-    def evaluate(self, target: Target) -> list[Scores]:
-        return [scores.widened() for scores in self.under(self.tables.ask(target))]
+    def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
+        return [scores.widened() for scores in self.under(self.tables.ask(target), sums)]
 
-    def under(self, policy_at: PolicyAt) -> list[Scores]:
+    def under(self, policy_at: PolicyAt, sums: Sequence[Sum]) -> list[Scores]:
         """With no allowance for smoothing."""
-        found, used = self.tables.scores(policy_at)
+        found, used = self.tables.scores(policy_at, sums)
         figures = {**found[0].figures, "smoothing": self._smoothing(used)}
         return [replace(scores, figures=figures, sparse=self.basis.sparse) for scores in found]
 

@@ -15,7 +15,7 @@ from proxrl_eval.bridges.canonical.learners import Kernel
 from proxrl_eval.bridges.canonical.regression import Regression, Smoother, kernel_regression
 from proxrl_eval.bridges.emission.calibration import Calibrated
 from proxrl_eval.bridges.emission.readings import Symbols
-from proxrl_eval.bridges.recursion import backward, forward
+from proxrl_eval.bridges.recursion import REWARD, Sum, backward, forward
 from proxrl_eval.bridges.transitions import PolicyAt
 from proxrl_eval.numerics import folds, ridge
 from proxrl_eval.numerics.linear import sparse_rows
@@ -105,7 +105,7 @@ class ClassBridges:
             reward, continuation = smoother(counts), smoother(counts * censoring)
             outcomes = np.array([reward((taken.T @ (counts * y)).reshape(-1, n_actions)) for y in sample.outcomes.T])
             moves = sparse.csr_array(taken.T @ (sparse.diags_array(counts * censoring) @ ahead))
-            starts = seen[steps.first].T @ (cells.starts * training[steps.first])
+            starts = seen[steps.first].T @ (cells.starts * sample.members * training[steps.first])
             fits.append(ClassFold(reward, continuation, outcomes, moves, starts, np.flatnonzero(fold == k)))
         region = regions(guessed.counts, points / np.array(settings["bandwidth"]), rng)
         state = (context[:, None] * size + each).ravel()
@@ -119,13 +119,18 @@ class ClassBridges:
             left[fold.rows] -= _mean(classes[fold.rows], fold.outcomes[outcome].take(self.pair[fold.rows]))
         return np.asarray(left * (self.sample.cells.shown > 0))
 
-    def evaluate(self, target: Target) -> list[Scores]:
+    def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
+        sample, size, table_at = self.sample, self.posterior.classes.shape[1], target.by_step(self.sample.cells.windows)
+        operators = [ClassOperator(fold, self.state, lambda t: table_at(t).repeat(size, 0)) for fold in self.folds]
+        found = [[w for _, w in forward(each, each.fold.starts, sample.gamma, sample.horizon)] for each in operators]
+        return [self._evaluate(operators, [each[:steps] for each in found], outcome) for outcome, steps in sums]
+
+    def _evaluate(self, operators: Sequence[ClassOperator], found: Sequence[Sequence[Any]], outcome: int) -> Scores:
+        """From each fold's operator and forward pass."""
         sample, classes, passes = self.sample, self.posterior.classes, []
-        table_at, usage, weights, total = target.by_step(sample.cells.windows), 0.0, np.zeros(len(classes)), 0.0
-        for fold in self.folds:
-            operator = ClassOperator(fold, self.state, lambda step: table_at(step).repeat(classes.shape[1], 0))
-            _, found = zip(*forward(operator, fold.starts, sample.gamma, sample.horizon), strict=True)
-            wanted, onward = zip(*found, strict=True)
+        usage, weights, total = 0.0, np.zeros(len(classes)), 0.0
+        for operator, fold, by_step in zip(operators, self.folds, found, strict=True):
+            wanted, onward = zip(*by_step, strict=True)
             paid = fold.reward(used := np.sum(wanted, 0))
             weights[fold.rows] = _mean(classes[fold.rows], paid.take(self.pair[fold.rows]))
             usage, total = usage + used.clip(0), total + float(np.vdot(used, paid))
@@ -133,8 +138,7 @@ class ClassBridges:
         noise = (len(self.folds) - 1) * float(sample.cells.weights @ weights**2)  # a step is in all fits but one
         figures = {"unsupported_share": share(np.asarray(usage), ~self.supported), "smoothing": smoothing(total, noise)}
         figures["extrapolation"] = extrapolation(sample.cells, weights)
-        outcomes = range(sample.outcomes.shape[1])
-        return [replace(self._scores(passes, weights, each), figures=figures).widened() for each in outcomes]
+        return replace(self._scores(passes, weights, outcome), figures=figures).widened()
 
     def _scores(self, passes: Sequence[tuple[ClassOperator, Sequence[Array]]], weights: Array, outcome: int) -> Scores:
         """From each fold's operator with its weights on what follows, and each step's `weights` on its outcome."""
@@ -158,6 +162,7 @@ class ClassBridges:
                 squares[:, step] += counts @ residuals**2 / followed, followed * (counts @ carried**2)
                 if not step:
                     opening[rows] = values.take(self.sighting[rows])
+        opening[steps.first] *= sample.members[:, None]
         rest, starts = _mean(classes, slopes), _mean(classes, opening)[steps.first]
         slopes[steps.first] += opening[steps.first]
         rest += self.posterior.influence(slopes / np.maximum(shown, 1)[:, None]) * shown

@@ -1,6 +1,7 @@
 """The learner for discrete logs whose observation is made of several variables, all of them context."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -12,7 +13,7 @@ from proxrl_eval.bridges.canonical.marginal import CanonicalBridges
 from proxrl_eval.bridges.factored.model import FactoredModel, ModelOperator
 from proxrl_eval.bridges.factored.variables import Variables
 from proxrl_eval.bridges.learner import Fit, SequentialBridges
-from proxrl_eval.bridges.recursion import NEGLIGIBLE, backward
+from proxrl_eval.bridges.recursion import NEGLIGIBLE, REWARD, Sum, backward
 from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.decisions import Record
 from proxrl_eval.results.scores import Scores
@@ -100,16 +101,17 @@ class FactoredBridges:
         settings = {**fit.settings, "bridges": "factored", "levels": self.levels}
         return replace(fit, evaluate=self.evaluate, settings=settings)
 
-    def evaluate(self, target: Target) -> list[Scores]:
+    def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
         sample, operator = self.ordinary.tables.rows.sample, ModelOperator(self.model, self.ordinary.tables.ask(target))
-        cells, found = sample.cells, self.ordinary.under(operator.policy_at)
+        cells, found = sample.cells, self.ordinary.under(operator.policy_at, sums)
         reach = np.count_nonzero(sample.gamma ** np.arange(sample.horizon) >= NEGLIGIBLE)
         shares = cells.starts / (size := cells.starts.sum())
-        for outcome, scores in enumerate(found):
-            (first,) = deque(backward(operator, np.zeros(cells.size), sample.gamma, int(reach), outcome), 1)
-            starts, robust = first.values[cells.cell[cells.steps.first]], scores.forms["dr"]
+        for number, (scores, (outcome, steps)) in enumerate(zip(found, sums, strict=True)):
+            n_steps = min(int(reach), steps or sample.horizon)
+            (first,) = deque(backward(operator, np.zeros(cells.size), sample.gamma, n_steps, outcome), 1)
+            starts, robust = first.values[cells.cell[cells.steps.first]] * sample.members, scores.forms["dr"]
             value = shares @ starts + (scores.weights * cells.weights) @ self.model.residuals[outcome] / size
             most = _MOST_SHIFT * np.linalg.norm(shares * (robust - shares @ robust))
             robust = robust + np.clip(value - shares @ robust, -most, most)
-            found[outcome] = replace(scores, forms={**scores.forms, "dr": robust, "reg": starts})
+            found[number] = replace(scores, forms={**scores.forms, "dr": robust, "reg": starts})
         return found

@@ -17,7 +17,7 @@ from proxrl_envs.policies.support import Support, supports
 from proxrl_envs.policies.target import Target
 from proxrl_eval.bridges.direct import RowMap, Rows
 from proxrl_eval.bridges.linear.solve import Grams, TwoStage
-from proxrl_eval.bridges.recursion import Backup, backward, forward
+from proxrl_eval.bridges.recursion import REWARD, Backup, Sum, backward, forward
 from proxrl_eval.bridges.tally import Ledger, Placed, StepsBack, Tally, Term
 from proxrl_eval.bridges.transitions import Pairs
 from proxrl_eval.numerics.folds import others
@@ -84,8 +84,9 @@ class LinearOperator(NamedTuple):
 class Coefficients(NamedTuple):
     """One fold's solution, which is all that scoring takes."""
 
+    sums: Sequence[Sum]
     weights: list[Pairs]  # by step
-    backups: list[list[Backup[Pairs]]]  # by outcome, the last step first
+    backups: list[list[Backup[Pairs]]]  # for each sum, the last step first
 
 
 class LinearBatch(NamedTuple):
@@ -152,7 +153,8 @@ class LinearBatch(NamedTuple):
     def scores(self, target: Target, solved: Sequence[Coefficients], supported: Array | None = None) -> list[Scores]:
         """With `supported` `(cells, actions)`, they say how many of the target's actions are not."""
         sample, entries, policies = self.placed.sample, self.tally.entries, self._policies(target)
-        ledgers, visits = Ledger.blank(sample, self.tally), np.zeros((len(policies.items), sample.cells.size + 1))
+        ledgers = Ledger.blank(sample, self.tally, solved[0].sums)
+        visits = np.zeros((len(policies.items), sample.cells.size + 1))
         opening, later = sample.cells.cell[sample.cells.steps.first], policies.following()
         visits[0] = np.bincount(entries.cell, self.tally.starts, visits.shape[1])
 
@@ -170,10 +172,10 @@ class LinearBatch(NamedTuple):
                     visits[later.index[step]] += np.bincount(successor, flow, visits.shape[1])
                 yield step, found
 
-        for k, (weights, by_outcome) in enumerate(solved):
+        for k, (_, weights, by_sum) in enumerate(solved):
             own, first = np.flatnonzero(entries.fold == k), opening[sample.fold == k]
             stage = entries.stage[own] if sample.stationary is False else None
-            for ledger, backups in zip(ledgers, by_outcome, strict=True):
+            for ledger, backups in zip(ledgers, by_sum, strict=True):
                 ledger.enter(own, self.tally.sums[..., own], stage, terms(own, weights, backups))
                 ledger.values[k, first] = _value(*self._at(first, policies[0]), backups[-1].values)
         figures = {}
@@ -205,14 +207,14 @@ class LinearBridges(NamedTuple):
         solves = [[[solved(part, k) for part in stage] for stage in stages] for k in range(sample.n_folds)]
         return cls(batches, solves, supported)
 
-    def evaluate(self, target: Target) -> list[Scores]:
+    def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
         starts, moments = self.batches.total(lambda batch: batch.moments(target))
         sample = self.batches.sample.placed.sample
         moments, solved = ByStep([StepMoments(*map(others, each)) for each in moments.items], moments.index), []
         for k, opening in enumerate(others(starts).reshape(len(starts), sample.cells.steps.n_actions + 1, -1)):
-            operator, outcomes = LinearOperator(self.solves[k], moments, k), range(sample.outcomes.shape[1])
+            operator = LinearOperator(self.solves[k], moments, k)
             weights = [each for _, each in forward(operator, opening, sample.gamma, sample.horizon)]
-            passes = [list(backward(operator, opening, sample.gamma, len(weights), each)) for each in outcomes]
-            solved.append(Coefficients(weights, passes))
+            passes = [list(backward(operator, opening, sample.gamma, len(weights[:h]), y)) for y, h in sums]
+            solved.append(Coefficients(sums, weights, passes))
         own = self.batches.sample.scores(target, solved, self.supported)
         return gathered(self.batches, lambda batch: batch.scores(target, solved), own)

@@ -6,7 +6,7 @@ import pytest
 from proxrl_envs import collect
 from proxrl_envs.policies.support import Support
 from proxrl_eval import Belief, Factored, Kernel, Linear, MarginalProximalDR, Problem, SharedEmission, Tabular, Target
-from proxrl_eval.bridges.recursion import backward, forward
+from proxrl_eval.bridges.recursion import Sum, backward, forward
 from proxrl_eval.bridges.transitions import TableOperator
 from tests.eval.bridges.belief.models import Clinic, fitted, treat
 from tests.eval.bridges.emission.test_learner import clinic
@@ -31,7 +31,8 @@ def further(steps):
 def by_outcome(learner, source, n_actions):
     problem = Problem.of_any(MarginalProximalDR(gamma=0.9), source)
     sample = problem.sample(np.arange(len(source)) % 5, 1, True, further)
-    return [scores.forms for scores in learner.marginal(sample).evaluate(Target.of(soft(n_actions), n_actions))]
+    found = learner.marginal(sample).evaluate(Target.of(soft(n_actions), n_actions), [Sum(each) for each in range(3)])
+    return [scores.forms for scores in found]
 
 
 @pytest.mark.parametrize("case", LOGS)

@@ -6,6 +6,7 @@ nav:
   - The idea: idea.md
   - Scoring in d3rlpy: d3rlpy.md
   - Your own logs: own-logs.md
+  - Analysing a study: studies.md
   - Checking a log: checking.md
   - Tables: tables.md
   - Files and dates: files.md

@@ -8,6 +8,7 @@ from proxrl_envs.models.view import View
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, TransformerPolicy
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, Reads
 from proxrl_envs.policies.rule import Rule
+from proxrl_envs.policies.shift import Shift
 from proxrl_envs.policies.target import FrameStackPolicy, Target
 from proxrl_envs.shards.shards import Shards
 from proxrl_envs.simulation.confounding import confound
@@ -32,6 +33,7 @@ __all__ = [
     "Reads",
     "Rule",
     "Shards",
+    "Shift",
     "Simulator",
     "Steps",
     "Target",
@@ -59,4 +61,6 @@ register("ProxRL/Drift-v0", "proxrl_envs.models.drift:Drift", horizon=100)
 register("ProxRL/NoisyCartPole-v0", "proxrl_envs.models.noisy_cartpole:NoisyCartPole", horizon=100)
 register("ProxRL/Maintenance-v0", "proxrl_envs.models.maintenance:Maintenance", horizon=10)
 register("ProxRL/Offers-v0", "proxrl_envs.models.offers:Offers", horizon=10)
+register("ProxRL/WardDose-v0", "proxrl_envs.models.ward_dose:WardDose", horizon=10)
+register("ProxRL/NoisyPendulum-v0", "proxrl_envs.models.noisy_pendulum:noisy_pendulum", horizon=50)
 register("ProxRL/RandomLog-v0", "proxrl_envs.models.random_log:RandomLog", horizon=None)

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from proxrl_envs.data.doses import gym_space
 from proxrl_envs.models import chart
 from proxrl_envs.models.scenario import RENDER_MODES, ModelSource, Moment, Scenario, check_render_mode
 
@@ -18,7 +19,8 @@ class POMDPEnv(gym.Env[Any, Any]):
 
     Only a model that cuts an episode off before its horizon gives `truncated=True`.
 
-    `info` holds the hidden `state` and the `logging_probabilities` in it; `previous_observation`,
+    `info` holds the hidden `state` and the `logging_probabilities` in it, or with continuous actions a drawn
+    `logging_action`; `previous_observation`,
     `previous_action` and `previous_reward` when the model has a prior step; and the `private` view when
     it has one.
     """
@@ -36,10 +38,10 @@ class POMDPEnv(gym.Env[Any, Any]):
         self.scenario = Scenario.build(model, horizon, observation, parameters)
         self.render_mode = check_render_mode(render_mode)
         self.observation_space = self.scenario.simulator.observation_space
-        self._n_actions = self.scenario.simulator.n_actions
-        self.action_space = gym.spaces.Discrete(self._n_actions)
+        self._n_actions, self._doses = self.scenario.simulator.n_actions, self.scenario.simulator.doses
+        self.action_space = gym_space(self.scenario.simulator.action_space)
         # The fields of each `Moment`: a plain tuple is quicker to make, and only `render` needs the names.
-        self._moments: deque[tuple[int, Any, Any, int | None, float]] = deque(maxlen=chart.COLUMNS)
+        self._moments: deque[tuple[int, Any, Any, Any, float]] = deque(maxlen=chart.COLUMNS)
         self._ended = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -70,7 +72,9 @@ class POMDPEnv(gym.Env[Any, Any]):
         step, state, seen, _, _ = self._moments[-1]
         if self._ended:
             raise ResetNeeded(f"the episode ended after {step} steps; call reset before step")
-        if not (type(action) is int and 0 <= action < self._n_actions):
+        if self._doses:
+            (action,) = self._doses.checked("action", np.reshape(action, (1, -1)), 1)
+        elif not (type(action) is int and 0 <= action < self._n_actions):
             action = self._checked(action)
         state, reward, terminated, truncated = simulator.step_one(state, action, rng)
         observation = simulator.observe_one(state, rng)
@@ -98,7 +102,7 @@ class POMDPEnv(gym.Env[Any, Any]):
         """An environment that has not started, and shares this one's model but none of its episodes."""
         twin = copy.copy(self)
         twin.scenario = replace(self.scenario, simulator=self.scenario.simulator.fresh())
-        twin.action_space, twin._np_random = gym.spaces.Discrete(self._n_actions), None
+        twin.action_space, twin._np_random = gym_space(self.scenario.simulator.action_space), None
         twin._moments = deque(maxlen=chart.COLUMNS)
         return twin
 

@@ -28,7 +28,7 @@ class Trajectories:
 
     Args:
         observations: `(n, H, ...)`, or `(n, H + 1, ...)` with the final observation.
-        actions: `(n, H)`, whole numbers from 0.
+        actions: `(n, H)`, whole numbers from 0. With `action_bounds`, doses `(n, H)` or `(n, H, dimensions)`.
         rewards: `(n, H)`.
         n_actions: Default: the rows of `action_features`, or else the largest action plus one.
         lengths: `(n,)`, the steps in each episode. Default: `H`. Padding is ignored.
@@ -42,6 +42,7 @@ class Trajectories:
         clusters: `(n,)`, any labels. Episodes that share one, as a hospital's stays do, are not independent.
         weights: `(n,)`, a sampling weight for each episode, on any scale. None may be negative, and not all zero.
         propensities: `(n, H)`, the chance with which each logged action was taken, if that was recorded; in (0, 1].
+        action_bounds: `(low, high)`, which makes the actions continuous: numbers, or one for each dimension.
 
     Attributes:
         steps: The flat arrays. The properties named after the arguments are padded copies of them.
@@ -67,10 +68,12 @@ class Trajectories:
         clusters: Iterable[Hashable] | None = None,
         weights: ArrayLike | None = None,
         propensities: ArrayLike | None = None,
+        action_bounds: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         codes, names = (None, ()) if clusters is None else coded(clusters)
         self.steps = flatten(
             *(observations, actions, rewards, private, lengths, n_actions, context, action_features, propensities),
+            action_bounds=action_bounds,
             terminated=terminated,
             prior_observations=prior_observations,
             prior_actions=prior_actions,
@@ -105,8 +108,9 @@ class Trajectories:
         steps = self.steps
         shortest = int(steps.lengths.min())
         span = f"{shortest} to {steps.longest}" if shortest < steps.longest else str(shortest)
+        actions = f"continuous actions from {steps.doses}" if steps.doses else f"{steps.n_actions} actions"
         return (
-            f"<Trajectories: {len(self):,} episodes of {span} steps, {steps.n_actions} actions, "
+            f"<Trajectories: {len(self):,} episodes of {span} steps, {actions}, "
             f"{steps.n_columns} observation columns ({len(steps.context)} context)"
             f"{', a private view' * (steps.private is not None)}"
             f"{', a prior step' * (steps.prior_observations is not None)}"
@@ -185,6 +189,11 @@ class Trajectories:
     @property
     def n_actions(self) -> int:
         return self.steps.n_actions
+
+    @property
+    def action_bounds(self) -> Array | None:
+        """`(2, dimensions)`, the lowest and the highest dose; `None` if the actions are discrete."""
+        return self.steps.action_bounds
 
     @property
     def lengths(self) -> Array:

@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.doses import gym_space
 from proxrl_envs.env import POMDPEnv
 from proxrl_envs.models.scenario import ModelSource, Moment, Scenario, Step, check_render_mode
 
@@ -40,7 +41,7 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self.num_envs = checks.whole_number("num_envs", num_envs)
         self.render_mode = check_render_mode(render_mode)
         self.single_observation_space = self.scenario.simulator.observation_space
-        self.single_action_space = gym.spaces.Discrete(self.scenario.simulator.n_actions)
+        self.single_action_space = gym_space(self.scenario.simulator.action_space)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._started = False
@@ -63,13 +64,15 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         if not self._started:
             raise ResetNeeded("step was called before reset")
         actions = np.asarray(actions)
-        if actions.dtype.kind not in "iu" or not self.action_space.contains(actions.astype(np.int64)):
+        if doses := self.scenario.simulator.doses:
+            actions = doses.checked("actions", actions, self.num_envs)
+        elif actions.dtype.kind not in "iu" or not self.action_space.contains(actions.astype(np.int64)):
             raise ValueError(
                 f"actions must be {self.num_envs} whole numbers in {self.single_action_space}, got {actions!r}"
             )
         fresh, states, rng = self._ended, self._states.copy(), self.np_random
         running = ~fresh if fresh.any() else slice(None)  # a slice spares the usual step its copies
-        previous = Step(self._observations, actions.astype(np.int64), np.zeros(self.num_envs))
+        previous = Step(self._observations, actions.astype(float if doses else np.int64), np.zeros(self.num_envs))
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         if not fresh.all():
             outcome = self.scenario.simulator.step(states[running], previous.actions[running], rng)
@@ -100,12 +103,10 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._states = states
         self._observations: Array = simulator.observe(states, self.np_random)
         self._previous = previous
-        info = {"state": simulator.hidden(states).copy(), "logging_probabilities": simulator.logging(states)}
+        info = simulator.info(states, self.np_random)
         if simulator.prior_step and previous:
             keys = ("previous_observation", "previous_action", "previous_reward")
             info |= {key: value.copy() for key, value in zip(keys, previous, strict=True)}
-        if simulator.columns.private:
-            info["private"] = simulator.observe_private(states, self.np_random)
         # Gymnasium's vector infos mark which environments each key holds a value for.
         return self._observations.copy(), info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}
 

@@ -26,6 +26,7 @@ class Labels:
     """The names of a log's observation columns, private columns, actions, episodes, action features and clusters.
 
     Each is empty when unnamed. `clusters` has a name for each code, which a selection of episodes may not all use.
+    With continuous actions, `actions` names their dimensions.
     In a study of the time to an event, `events` names the event that the reward marks, and then any competing one;
     `times` has the time at which each step ends, if the steps are periods.
     """
@@ -53,7 +54,7 @@ class Log:
         sizes = {
             "observations": steps.n_columns,
             "private": 0 if steps.private is None else steps.private[0].size,
-            "actions": steps.n_actions,
+            "actions": steps.doses.size if steps.doses else steps.n_actions,
             "episodes": steps.n_episodes,
             "action_features": 0 if steps.action_features is None else steps.action_features.shape[1],
             "clusters": 0 if steps.clusters is None else max(int(steps.clusters.max()) + 1, len(self.labels.clusters)),

@@ -24,20 +24,21 @@ def flatten(
     context: Iterable[int] | None,
     action_features: ArrayLike | None,
     propensities: ArrayLike | None = None,
+    action_bounds: Any = None,
     **per_episode: ArrayLike | None,
 ) -> Steps:
     """Copy the logged part of padded arrays. Whatever lies past an episode's length is ignored."""
     actions, rewards = checks.numeric_array("actions", actions), checks.numeric_array("rewards", rewards)
     # d3rlpy gives these a trailing axis of one.
     actions, rewards = (x[..., 0] if x.shape[2:] == (1,) else x for x in (actions, rewards))
-    if actions.ndim != 2 or actions.size == 0:
-        hint = "; continuous or vector actions are not supported" if actions.ndim > 2 else ""
+    if not 2 <= actions.ndim <= 2 + (action_bounds is not None) or actions.size == 0:
+        hint = "; a vector of continuous actions needs action_bounds" if actions.ndim == 3 else ""
         raise ValueError(
             f"actions must have shape (episodes, steps), with at least one of each{hint}; got {actions.shape}"
         )
-    if rewards.shape != actions.shape:
-        raise ValueError(f"rewards must have the shape of actions, {actions.shape}; got {rewards.shape}")
-    n, width = actions.shape
+    if rewards.shape != actions.shape[:2]:
+        raise ValueError(f"rewards must have the shape of actions, {actions.shape[:2]}; got {rewards.shape}")
+    n, width = rewards.shape
     lengths = np.full(n, width) if lengths is None else checks.numeric_array("lengths", lengths)
     if lengths.shape != (n,) or not np.isin(lengths, np.arange(1, width + 1)).all():
         raise ValueError(f"lengths must be {n} whole numbers from 1 to {width}, one for each episode")
@@ -67,7 +68,9 @@ def flatten(
             arrays[f"final_{name}"] = view[np.arange(n), lengths]
     if action_features is not None:
         arrays["action_features"] = checks.numeric_array("action_features", action_features)
-    if n_actions is None:
+    if action_bounds is not None:
+        arrays["action_bounds"], n_actions = action_bounds, n_actions or 1
+    elif n_actions is None:
         n_actions = count_actions(arrays["actions"], arrays.get("prior_actions"))
         if action_features is not None and arrays["action_features"].ndim == 2:
             n_actions = max(n_actions, len(arrays["action_features"]))

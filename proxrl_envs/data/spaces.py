@@ -39,10 +39,7 @@ def listed_actions(space: spaces.Space[Any]) -> list[Any]:
     if isinstance(space, spaces.Discrete):
         return list(range(space.start, space.start + space.n))
     if not isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
-        raise ValueError(
-            f"confound needs discrete actions (Discrete, MultiDiscrete or MultiBinary), got {space}. "
-            "For continuous ones, add a gymnasium.ActionWrapper that offers a few of them"
-        )
+        raise ValueError(f"confound needs Discrete, MultiDiscrete, MultiBinary or Box actions, got {space}")
     sizes, start = (
         (space.nvec, space.start) if isinstance(space, spaces.MultiDiscrete) else (np.full(space.shape, 2), 0)
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, read_only
+from proxrl_envs.data.doses import ActionSpace, DoseSpace, checked_bounds
 from proxrl_envs.data.fields import BLANKS, CELL_FLAGS, EPISODE_NUMBERS, MARKER, PER_EPISODE, PER_STEP, as_numbers
 
 MAX_ACTIONS = 1_000
@@ -78,6 +79,9 @@ class Steps:
     `(steps, columns)`, hold 0 for a cell that was observed, and else `MARKED`, `IMPUTED` or `MARKER` of `fields`.
     `outcome_missing`, `(episodes,)`, marks those whose last reward is unknown: it is stored as 0, and the episode is
     cut off there. Each of these three is `None` if it would be all zeros, also in a part of a log that has some.
+
+    With `action_bounds`, `(2, dimensions)`, the actions are continuous: `(steps,)` or `(steps, dimensions)`. Then
+    `n_actions` is 1, for every dose is the one kind of action in some amount.
     """
 
     offsets: Array
@@ -101,6 +105,7 @@ class Steps:
     missing: Array | None = None
     private_missing: Array | None = None
     outcome_missing: Array | None = None
+    action_bounds: Array | None = None
 
     def __post_init__(self) -> None:
         offsets = checks.numeric_array("offsets", self.offsets)
@@ -110,6 +115,13 @@ class Steps:
         if (self.lengths < 1).any():
             raise ValueError(f"episode {int(np.argmax(self.lengths < 1))} has no steps")
         self._set("n_actions", checks.whole_number("n_actions", self.n_actions, 1, MAX_ACTIONS))
+        if self.action_bounds is not None:
+            size = math.prod(np.shape(self.actions)[1:])
+            self._set("action_bounds", checked_bounds("action_bounds", self.action_bounds, size))
+            if self.n_actions > 1 or self.propensities is not None or self.action_features is not None:
+                raise ValueError(
+                    "n_actions, propensities and action_features are for discrete actions, not action_bounds"
+                )
         for name in (*PER_STEP, *PER_EPISODE):
             if getattr(self, name) is not None:
                 self._set(name, read_only(self._checked(name)))
@@ -136,6 +148,9 @@ class Steps:
         kind = name.rpartition("_")[2]
         rows = int(self.offsets[-1]) if name in PER_STEP else self.n_episodes
         shape = (rows, *np.shape(getattr(self, kind))[1:]) if kind in ("observations", "private") else (rows,)
+        if (doses := self.doses) and kind == "actions":
+            array = array[:, 0] if array.shape[1:] == (1,) else array
+            shape = (rows, doses.size)[: 1 + (doses.size > 1)]
         if name in CELL_FLAGS:
             if (view := getattr(self, CELL_FLAGS[name])) is None:
                 raise ValueError(f"{name} needs {CELL_FLAGS[name]}")
@@ -152,9 +167,14 @@ class Steps:
             if array.dtype.kind == "f" or array.min() < 0 or array.max() > MARKER:
                 self._refuse(name, array, ~np.isin(array, range(MARKER + 1)), f"must hold flags from 0 to {MARKER}")
             return array.astype(np.int8, copy=False)
+        if doses and kind == "actions":
+            self._refuse(name, array, doses.outside(array), f"must lie within action_bounds, {doses}")
+            return doses.clipped(array)
         if kind == "actions":
             if array.dtype.kind == "f":
-                self._refuse(name, array, array % 1 != 0, "must be whole numbers: continuous actions are not supported")
+                self._refuse(
+                    name, array, array % 1 != 0, "must be whole numbers, or else continuous with action_bounds"
+                )
             if array.min() < 0 or array.max() >= self.n_actions:
                 outside = (array < 0) | (array >= self.n_actions)
                 self._refuse(name, array, outside, f"must lie from 0 to n_actions - 1 = {self.n_actions - 1}")
@@ -179,11 +199,34 @@ class Steps:
         where = f"episode {self.episode[row]}, step {self.step[row]}" if name in PER_STEP else f"episode {row}"
         if name.startswith("final"):
             where += f", step {self.lengths[row]}"
-        raise ValueError(f"{name} {rule}; {where} has {'NaN' if np.isnan(array[index]) else array[index]}")
+        raise ValueError(f"{name} {rule}; {where} has {'NaN' if np.isnan(array[index]).any() else array[index]}")
 
     @property
     def n_episodes(self) -> int:
         return len(self.offsets) - 1
+
+    @property
+    def doses(self) -> DoseSpace | None:
+        """The space of the actions, if they are continuous."""
+        return None if self.action_bounds is None else DoseSpace(self.action_bounds)
+
+    @property
+    def action_space(self) -> ActionSpace:
+        return self.doses or self.n_actions
+
+    @property
+    def choices(self) -> Array:
+        """`(steps,)`, which of the `n_actions` was taken: 0 for a dose."""
+        return np.zeros(len(self.actions), np.int64) if self.doses else self.actions
+
+    @property
+    def action_codes(self) -> Array:
+        """`(steps, columns)` for a regression, which span a constant: one-hot, or 1 and the doses from -2 to 2."""
+        if not (doses := self.doses):
+            return np.eye(self.n_actions, dtype=np.float32)[self.actions]
+        codes = doses.code(self.actions).astype(np.float32)
+        codes[:, 1:] = 4 * codes[:, 1:] - 2
+        return codes
 
     @property
     def n_columns(self) -> int:

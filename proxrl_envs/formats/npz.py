@@ -10,13 +10,13 @@ from proxrl_envs.data.steps import Steps
 from proxrl_envs.formats import archives, versions
 
 FORMAT = "proxrl-trajectories"
+_OF_ACTIONS = "action_features", "action_bounds"
 
 
 def save(log: Log, path: PathLike) -> None:
     steps = log.steps
     arrays = {"offsets": steps.offsets, **steps.arrays}
-    if steps.action_features is not None:
-        arrays["action_features"] = steps.action_features
+    arrays |= {name: getattr(steps, name) for name in _OF_ACTIONS if getattr(steps, name) is not None}
     if log.oracle:
         arrays |= {f"oracle_{name}": array for name, array in vars(log.oracle).items()}
     archives.write(path, {"format": FORMAT, "n_actions": steps.n_actions} | versions.header_of(log), arrays)
@@ -28,7 +28,7 @@ def load(path: PathLike) -> Log:
 
 def _build(header: dict[str, Any], archive: Any) -> Log:
     labels = versions.labels_of(header)
-    arrays = {name: archive[name] for name in (*PER_STEP, *PER_EPISODE, "action_features") if name in archive}
+    arrays = {name: archive[name] for name in (*PER_STEP, *PER_EPISODE, *_OF_ACTIONS) if name in archive}
     steps = Steps(archive["offsets"], n_actions=header["n_actions"], context=tuple(header["context"]), **arrays)
     oracle = None
     if "oracle_states" in archive:

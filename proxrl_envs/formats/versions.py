@@ -7,7 +7,7 @@ from proxrl_envs.data.log import Labels, Log
 
 MINARI = 3  # the oldest that a Minari dataset is written in; it changes nothing in an `.npz` file
 _ADDED_IN = {"action_features": 2, "clusters": 2} | {name: each.version for name, each in EPISODE_NUMBERS.items()}
-_ADDED_IN |= dict.fromkeys(("propensities", *BLANKS), 4)
+_ADDED_IN |= dict.fromkeys(("propensities", "action_bounds", *BLANKS), 4)
 _NEWEST = max(_ADDED_IN.values())
 _FIRST_LABELS = ("observations", "private", "actions", "episodes")
 _LATER_LABELS = (*_FIRST_LABELS, "action_features", "clusters")

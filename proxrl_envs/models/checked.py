@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.doses import DoseSpace, checked_bounds
 from proxrl_envs.models import chart
 from proxrl_envs.models.driver import Choice, Driver
 from proxrl_envs.models.simulator import Columns, Outcome, as_features, as_names
@@ -34,6 +35,9 @@ class Checked(Driver):
         if not isinstance(self._policies, Mapping):
             raise TypeError(f"{self._name}.policies must map names to policies, got {self._policies!r}")
         self._action_names = as_names(f"{self._name}.action_names", simulator.action_names)
+        if (bounds := getattr(simulator, "action_bounds", None)) is not None:
+            self.doses = DoseSpace(checked_bounds(f"{self._name}.action_bounds", bounds, len(self._action_names)))
+            self.action_labels = self._action_names
         table, names = (getattr(simulator, name, None) for name in ("action_features", "action_feature_names"))
         self.action_features, self.action_feature_names = as_features(f"{self._name}.", table, names, self.n_actions)
         episodes = getattr(simulator, "truth_episodes", self.truth_episodes)
@@ -77,7 +81,7 @@ class Checked(Driver):
                 "give both one type"
             )
         flags = self._flags("terminated", terminated, len(states)), self._flags("truncated", truncated, len(states))
-        rewards = self._array("rewards", "step", rewards, actions.shape, np.float64)
+        rewards = self._array("rewards", "step", rewards, (len(actions),), np.float64)
         return Outcome(reached.astype(states.dtype, copy=False), rewards, *flags)
 
     def observe(self, states: Array, rng: np.random.Generator) -> Array:
@@ -87,6 +91,12 @@ class Checked(Driver):
     def observe_private(self, states: Array, rng: np.random.Generator) -> Array:
         seen, shape = self._simulator.observe_private(states.copy(), rng), (len(states), len(self.columns.private))
         return self._array("private view", "observe_private", seen, shape, np.float32)
+
+    def act(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        if not self.doses:
+            return super().act(states, rng)
+        drawn = self._simulator.logging(states.copy(), rng)
+        return self.doses.checked(f"the doses from {self._name}.logging", drawn, len(states)), np.ones(len(states))
 
     def logging(self, states: Array) -> Array:
         rows = self._simulator.logging(states.copy())

@@ -1,6 +1,7 @@
 """Any Gymnasium environment as a model whose hidden state is that environment's observation."""
 
 import copy
+import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.doses import DoseSpace, checked_bounds
 from proxrl_envs.data.spaces import column_names, listed_actions
 from proxrl_envs.models.noisy_state import NoisyState
 from proxrl_envs.models.pool import EnvSource, Pool, Pooled, maker_of
@@ -18,7 +20,8 @@ from proxrl_envs.models.wrappers import time_limit
 from proxrl_envs.policies.algorithms import is_algorithm
 from proxrl_envs.policies.draws import LOGGED_DRAWS
 from proxrl_envs.policies.protocol import Policy, by_name
-from proxrl_envs.policies.target import Target, as_function
+from proxrl_envs.policies.rule import Rule
+from proxrl_envs.policies.target import Target
 
 
 class Confounded(NoisyState, Pooled):
@@ -27,34 +30,42 @@ class Confounded(NoisyState, Pooled):
     def __init__(
         self,
         env: EnvSource,
-        logging_policy: Policy,
+        logging_policy: Any,
         noise: ArrayLike,
         private_noise: ArrayLike | None,
         context: Iterable[int],
         policies: Mapping[str, Policy],
     ) -> None:
-        if not (callable(logging_policy) or is_algorithm(logging_policy)):
+        if not (callable(logging_policy) or is_algorithm(logging_policy) or isinstance(logging_policy, Rule)):
             raise TypeError(
                 f"logging_policy must be a function of a batch of states, or a d3rlpy algorithm; got {logging_policy!r}"
             )
         if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
             raise TypeError(f"policies must map names to policies, got {policies!r}")
-        logging_policy, self._policies = as_function(logging_policy), dict(policies)
+        self._policies = dict(policies)
         self._pool = Pool(maker_of(env))
         with closing(self._pool):
             sample = self._pool[self._pool.take()]
-            self._actions, self._space = listed_actions(sample.action_space), sample.observation_space
-            self._action_names = tuple(map(str, self._actions))
-            if not isinstance(sample.action_space, gym.spaces.Discrete):
-                self.action_features = np.reshape(self._actions, (self.n_actions, -1)).astype(np.float64)
-                self.action_feature_names = tuple(f"action[{i}]" for i in range(self.action_features.shape[1]))
+            self._space = sample.observation_space
+            self._read_actions(sample.action_space)
             super().__init__(column_names(self._space), noise, private_noise, context)
             self._dtype = np.float64 if gym.spaces.flatten_space(self._space).dtype == np.float64 else np.float32
             self.time_limit = time_limit(sample)
-            self._logging = Target.of(by_name(logging_policy, column_names(self._space), ()), self.n_actions).averaging(
-                LOGGED_DRAWS
-            )
-            self.logging(self.start(1, np.random.default_rng(0)))  # so that a fault shows now
+            named = by_name(logging_policy, column_names(self._space), (), self.doses)
+            self._logging = Target.of(named, self.action_space).averaging(1 if self.doses else LOGGED_DRAWS)
+            self._drawn = named if self.doses and _takes_a_generator(named) else None
+            self.act(self.start(1, rng := np.random.default_rng(0)), rng)  # so that a fault shows now
+
+    def _read_actions(self, space: gym.Space[Any]) -> None:
+        if isinstance(space, gym.spaces.Box):
+            self.doses, self._box = DoseSpace(checked_bounds("the bounds of the environment's actions", space)), space
+            self._action_names = tuple(column_names(space, "action"))
+            return
+        self._actions = listed_actions(space)
+        self._action_names = tuple(map(str, self._actions))
+        if not isinstance(space, gym.spaces.Discrete):
+            self.action_features = np.reshape(self._actions, (self.n_actions, -1)).astype(np.float64)
+            self.action_feature_names = tuple(f"action[{i}]" for i in range(self.action_features.shape[1]))
 
     @property
     def action_names(self) -> Sequence[str]:
@@ -68,9 +79,20 @@ class Confounded(NoisyState, Pooled):
         return self._states(*self._pool.reset(n, rng))
 
     def step(self, states: Array, actions: Array, rng: np.random.Generator) -> Outcome:
-        handles, chosen = self.handles(states), [copy.copy(self._actions[action]) for action in actions.tolist()]
-        observations, *rest = self._pool.step(handles, chosen)
+        if self.doses:
+            chosen = list(actions.astype(self._box.dtype).reshape(-1, *self._box.shape))
+        else:
+            chosen = [copy.copy(self._actions[action]) for action in actions.tolist()]
+        observations, *rest = self._pool.step(handles := self.handles(states), chosen)
         return Outcome(self._states(handles, observations), *map(np.asarray, rest))
+
+    def act(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        if not self.doses:
+            return super().act(states, rng)
+        drawn = (
+            self._drawn(self.hidden(states).copy(), rng) if self._drawn else self.doses.decoded(self.logging(states))
+        )
+        return self.doses.checked("the doses from logging_policy", drawn, len(states)), np.ones(len(states))
 
     def logging(self, states: Array) -> Array:
         try:
@@ -98,3 +120,9 @@ class Confounded(NoisyState, Pooled):
         if not (np.abs(states) <= np.finfo(np.float32).max).all():
             raise ValueError("the wrapped environment's observations must be finite as float32, got NaN or infinity")
         return states
+
+
+def _takes_a_generator(policy: Any) -> bool:
+    return (inspect.isfunction(policy) or inspect.ismethod(policy)) and "rng" in list(
+        inspect.signature(policy).parameters
+    )[1:2]

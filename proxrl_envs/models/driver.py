@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs._util.sampling import draw_actions
+from proxrl_envs.data.doses import ActionSpace, DoseSpace
 from proxrl_envs.models import chart
 from proxrl_envs.models.simulator import Simulator
 
@@ -25,6 +26,7 @@ class Driver(Simulator):
 
     prior_step = False  # whether one logging step is taken, and logged, before the episode starts
     action_features: Array | None = None  # (n_actions, k)
+    doses: DoseSpace | None = None  # with continuous actions, which `act` draws and `logging` knows nothing of
     action_feature_names: tuple[str, ...] = ()
     action_labels: tuple[str, ...] = ()  # for its logs, whose actions are otherwise only numbered
     truth_episodes = 250_000  # a standard error of 1/500 of the standard deviation of one return
@@ -35,7 +37,11 @@ class Driver(Simulator):
 
     @property
     def n_actions(self) -> int:
-        return len(self.action_names)
+        return 1 if self.doses else len(self.action_names)
+
+    @property
+    def action_space(self) -> ActionSpace:
+        return self.doses or self.n_actions
 
     @property
     def observation_space(self) -> spaces.Space[Any]:
@@ -47,7 +53,7 @@ class Driver(Simulator):
         return min(BATCH, max(_BATCH_STEPS // horizon, 1))
 
     def act(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The logging policy's actions `(n,)`, and their probabilities `(n,)`."""
+        """The logging policy's actions `(n,)`, and their probabilities `(n,)`, which for doses are 1."""
         probabilities = self.logging(states)
         actions = draw_actions(probabilities, rng)
         return actions, probabilities[np.arange(len(actions)), actions]
@@ -86,7 +92,7 @@ class Driver(Simulator):
     def start_one(self, rng: np.random.Generator) -> Any:
         return self.start(1, rng)[0]
 
-    def step_one(self, state: Any, action: int, rng: np.random.Generator) -> tuple[Any, float, bool, bool]:
+    def step_one(self, state: Any, action: Any, rng: np.random.Generator) -> tuple[Any, float, bool, bool]:
         states, rewards, *flags = self.step(state[None], np.array([action]), rng)
         terminated, truncated = (flag is not None and bool(flag[0]) for flag in flags)
         return states[0], float(rewards[0]), terminated, truncated
@@ -99,7 +105,15 @@ class Driver(Simulator):
 
     def info_one(self, state: Any, rng: np.random.Generator) -> dict[str, Any]:
         """What `info` says of a state."""
-        info = {"state": self.hidden(state).copy(), "logging_probabilities": self.logging(state[None])[0]}
+        return {key: each[0] for key, each in self.info(state[None], rng).items()}
+
+    def info(self, states: Array, rng: np.random.Generator) -> dict[str, Any]:
+        """The same of a batch."""
+        info = {"state": self.hidden(states).copy()}
+        if self.doses:
+            info["logging_action"] = self.act(states, rng)[0].reshape(len(states), -1).astype(np.float32)
+        else:
+            info["logging_probabilities"] = self.logging(states)
         if self.columns.private:
-            info["private"] = self.observe_private(state[None], rng)[0]
+            info["private"] = self.observe_private(states, rng)
         return info

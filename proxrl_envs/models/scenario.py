@@ -37,7 +37,7 @@ class Moment(NamedTuple):
     step: int
     state: Any
     observation: Any
-    action: int | None = None
+    action: Any = None
     reward: float = 0.0
 
 
@@ -119,7 +119,7 @@ class Scenario:
     def target(self, policy: Policy) -> Target:
         """Any policy as checked probabilities."""
         names = self.simulator.columns.observation, self.simulator.action_labels
-        return Target.of(by_name(policy, *names), self.simulator.n_actions)
+        return Target.of(by_name(policy, *names, self.simulator.doses), self.simulator.action_space)
 
     def begin(self, n: int, rng: np.random.Generator) -> tuple[Array, Step | None]:
         """Draw first states, with the prior step when the model has one."""
@@ -142,7 +142,10 @@ class Scenario:
 
     def _column(self, moment: Moment) -> chart.Column:
         readings = self.simulator.readings(moment.state, moment.observation)
-        taken = "-" if moment.action is None else self.simulator.action_names[moment.action]
+        taken = "-"
+        if moment.action is not None:
+            amounts = ", ".join(f"{each:.3g}" for each in np.ravel(moment.action))
+            taken = amounts if self.simulator.doses else self.simulator.action_names[moment.action]
         paid = "-" if moment.action is None else f"{moment.reward:.3g}"
         heading = f"After step {moment.step}" if moment.step else "Start"
         return chart.Column(heading, [chart.Reading("Action", taken), *readings, chart.Reading("Reward", paid)])

@@ -82,6 +82,9 @@ class Simulator(Protocol):
     One whose actions have parts in common may state `action_features`, `(n_actions, k)`, which its logs then carry,
     and `action_feature_names`.
 
+    One with continuous actions states `action_bounds`, `(low, high)`, and its `action_names` name their dimensions.
+    `step` then gets doses `(n,)`, or `(n, dimensions)`, and `logging(states, rng)` draws such doses.
+
     A class with `takes_horizon = True` is built with the environment's `horizon`, which may be `None`, and states
     the one to use in its own `horizon`.
 

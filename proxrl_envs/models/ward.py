@@ -29,29 +29,8 @@ class _Laboratory(NamedTuple):
         return cls(on_severity, 0.4 * _unit(rng.normal(size=(2 * n_hidden, n_context))).T)
 
 
-class Ward:
-    """`ProxRL/Ward-v0`: a doctor who sees how ill a patient is gives the sicker ones larger doses.
-
-    State: the contexts, then the hidden severity.
-    Observation: the contexts, of which half are fixed traits and half are vitals that move; then two noisy
-        laboratory values for each hidden dimension.
-    Private view: as many laboratory values again.
-    Actions: no dose, half a dose or a full one. A dose lowers the next severity.
-    Rewards: lower for the sicker. A dose helps the sick and those whose contexts suit it, and has a cost.
-    Policies: `always` and `never` give the full dose or none; `by-context` gives it to those whom it suits;
-        `by-lab` doses by the mean laboratory value.
-
-    Args:
-        instance: Which model of the family.
-        noise: The standard deviation of the error in a laboratory value.
-        confounding: How strongly the severity sways the doctor. At 0 only the contexts do.
-        discharge: Whether a stay may end early, as it more often does for the less ill.
-        private: Whether there is a private view.
-    """
-
-    action_names = ("no dose", "half dose", "full dose")
-    action_features = ((0.0,), (0.5,), (1.0,))
-    action_feature_names = ("dose",)
+class Patients:
+    """All of a ward but its doses. See `Ward`."""
 
     def __init__(
         self,
@@ -74,7 +53,7 @@ class Ward:
         # Each `(n_context,)`: what makes a patient ill, what the doctor goes by, and whom a dose suits.
         self._risk, self._habit, self._benefit = (_few_that_matter(n_context, rng) for _ in range(3))
         self._vitals_by_severity = 0.2 * rng.normal(size=n_vitals)
-        self._vitals_by_action = 0.2 * rng.normal(size=(len(self.action_names), n_vitals))
+        self._vitals_by_action = 0.2 * rng.normal(size=(_FULL + 1, n_vitals))
         self._shown, self._private = (_Laboratory.draw(n_context, n_hidden, rng) for _ in range(2))
         self.columns = Columns(
             observation=_numbered("trait", self._n_traits)
@@ -84,24 +63,21 @@ class Ward:
             private=_numbered("private_lab", 2 * n_hidden) if private else (),
         )
 
-    @property
-    def policies(self) -> Mapping[str, Policy]:
-        return {"always": self._always, "never": self._never, "by-context": self._by_context, "by-lab": self._by_lab}
-
     def start(self, n: int, rng: np.random.Generator) -> Array:
         context = rng.normal(size=(n, self._n_context))
         severity = 0.4 * (context @ self._risk)[:, None] + 0.9 * rng.normal(size=(n, self._n_hidden))
         return np.hstack([context, severity])
 
-    def step(self, states: Array, actions: Array, rng: np.random.Generator) -> Outcome:
+    def _dosed(self, states: Array, dose: Array, cost: float, pushed: Array, rng: np.random.Generator) -> Outcome:
+        """A step. `cost` is that of a full dose, and `pushed` what the dose adds to the vitals."""
         (context, severity), n = self._split(states), len(states)
-        illness, risk, dose = _overall(severity), np.tanh(context @ self._risk), actions / _FULL
+        illness, risk = _overall(severity), np.tanh(context @ self._risk)
         relief = 0.8 * np.tanh(illness) + 0.5 * context @ self._benefit
-        rewards = -illness - 0.5 * risk + dose * relief - 0.3 * dose**2 + 0.5 * rng.normal(size=n)
+        rewards = -illness - 0.5 * risk + dose * relief - cost * dose**2 + 0.5 * rng.normal(size=n)
         discharged = rng.random(n) < expit(-2.5 - 0.7 * illness) if self._discharge else None
         severity = 0.8 * severity + (0.15 * risk - 0.4 * (dose - 0.5))[:, None]
         vitals = 0.8 * context[:, self._n_traits :] + np.outer(illness, self._vitals_by_severity)
-        reached = np.hstack([context[:, : self._n_traits], vitals + self._vitals_by_action[actions], severity])
+        reached = np.hstack([context[:, : self._n_traits], vitals + pushed, severity])
         moving = reached[:, self._n_traits :]
         moving += 0.5 * rng.normal(size=moving.shape)
         return Outcome(reached, rewards, discharged)
@@ -112,10 +88,9 @@ class Ward:
     def observe_private(self, states: Array, rng: np.random.Generator) -> Array:
         return self._test(self._private, states, rng)
 
-    def logging(self, states: Array) -> Array:
+    def _urge(self, states: Array) -> Array:
         context, severity = self._split(states)
-        urge = self._confounding * _overall(severity) + 0.5 * context @ self._habit
-        return np.asarray(softmax(np.outer(urge, [-0.8, 0, 0.8]), axis=1))
+        return np.asarray(self._confounding * _overall(severity) + 0.5 * context @ self._habit)
 
     def chart_rows(self, state: Array, observation: Array) -> list[chart.Reading]:
         names, first_lab = self.columns.observation, self._n_context
@@ -140,6 +115,41 @@ class Ward:
         context, severity = self._split(states)
         exact = severity @ laboratory.on_severity + context @ laboratory.on_context
         return np.asarray(exact + self._noise * rng.normal(size=exact.shape))
+
+
+class Ward(Patients):
+    """`ProxRL/Ward-v0`: a doctor who sees how ill a patient is gives the sicker ones larger doses.
+
+    State: the contexts, then the hidden severity.
+    Observation: the contexts, of which half are fixed traits and half are vitals that move; then two noisy
+        laboratory values for each hidden dimension.
+    Private view: as many laboratory values again.
+    Actions: no dose, half a dose or a full one. A dose lowers the next severity.
+    Rewards: lower for the sicker. A dose helps the sick and those whose contexts suit it, and has a cost.
+    Policies: `always` and `never` give the full dose or none; `by-context` gives it to those whom it suits;
+        `by-lab` doses by the mean laboratory value.
+
+    Args:
+        instance: Which model of the family.
+        noise: The standard deviation of the error in a laboratory value.
+        confounding: How strongly the severity sways the doctor. At 0 only the contexts do.
+        discharge: Whether a stay may end early, as it more often does for the less ill.
+        private: Whether there is a private view.
+    """
+
+    action_names = ("no dose", "half dose", "full dose")
+    action_features = ((0.0,), (0.5,), (1.0,))
+    action_feature_names = ("dose",)
+
+    @property
+    def policies(self) -> Mapping[str, Policy]:
+        return {"always": self._always, "never": self._never, "by-context": self._by_context, "by-lab": self._by_lab}
+
+    def step(self, states: Array, actions: Array, rng: np.random.Generator) -> Outcome:
+        return self._dosed(states, actions / _FULL, 0.3, self._vitals_by_action[actions], rng)
+
+    def logging(self, states: Array) -> Array:
+        return np.asarray(softmax(np.outer(self._urge(states), [-0.8, 0, 0.8]), axis=1))
 
     def _always(self, observations: Array) -> Array:
         return np.full(len(observations), _FULL)

@@ -38,6 +38,7 @@ class Wrapped(Pooled):
         self._inner, self._horizon, self._space = inner, horizon, env.observation_space
         self._flattens = not isinstance(self._space, spaces.Box | spaces.Discrete)
         self.action_features, self.action_feature_names = inner.action_features, inner.action_feature_names
+        self.doses, self.action_labels = inner.doses, inner.action_labels if inner.doses else ()
         self.truth_episodes = min(inner.truth_episodes, affordable_episodes(horizon))
         try:
             self._pool = Pool(partial(_copy, _copy(env)))
@@ -67,7 +68,9 @@ class Wrapped(Pooled):
 
     def step(self, states: Array, actions: Array, rng: np.random.Generator) -> Outcome:
         handles = self.handles(states)
-        observations, rewards, terminated, truncated = self._pool.step(handles, actions.tolist())
+        observations, rewards, terminated, truncated = self._pool.step(
+            handles, list(as_columns(actions)) if self.doses else actions.tolist()
+        )
         reached = self._states(handles, observations, states["steps"] + 1)
         if ((reached["steps"] == self._horizon) & ~terminated & ~truncated).any():
             raise ValueError(
@@ -81,6 +84,9 @@ class Wrapped(Pooled):
 
     def observe_private(self, states: Array, rng: np.random.Generator) -> Array:
         return self._inner.observe_private(np.array(states["inner"]), rng)
+
+    def act(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self._inner.act(np.array(states["inner"]), rng) if self.doses else super().act(states, rng)
 
     def logging(self, states: Array) -> Array:
         return self._inner.logging(np.array(states["inner"]))

@@ -2,17 +2,24 @@
 
 import math
 import sys
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, one_hot
+from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.policies.protocol import History, Reads
 
 _BATCH = 2048
 _GREEDY = ("DQN", "DoubleDQN", "NFQ", "DiscreteCQL", "DiscreteBCQ", "DiscreteBC", "DiscreteSAC")
+_GREEDY_DOSES = ("BC", "DDPG", "TD3", "TD3PlusBC", "SAC", "CQL", "IQL", "AWAC", "ReBRAC")
+_CLIPPED = (
+    "the algorithm gives actions outside the bounds, which are clipped to them. d3rlpy's policies act from -1 to 1, so "
+    "give it action_scaler=MinMaxActionScaler()"
+)
 
 
 def is_algorithm(policy: Any) -> bool:
@@ -28,12 +35,27 @@ def _is_uniform(algo: Any) -> bool:
     return isinstance(algo, sys.modules["d3rlpy"].algos.DiscreteRandomPolicy)
 
 
+def _gives_doses(algo: Any) -> bool:
+    return bool(algo.get_action_type().name != "DISCRETE")
+
+
+def within_bounds(policy: Any, doses: DoseSpace | None) -> Any:
+    """An algorithm, checked against the kind of actions and held to their bounds. Any other policy stays as it is."""
+    algo = policy.algo if isinstance(policy, AlgorithmPolicy) else policy
+    if not is_algorithm(algo):
+        return policy
+    if _gives_doses(algo) != bool(doses):
+        kinds = ("discrete", "continuous")[:: 1 if doses else -1]
+        raise ValueError(f"{type(algo).__name__} has {kinds[0]} actions, and these are {kinds[1]}")
+    return replace(AlgorithmPolicy(algo) if algo is policy else policy, _doses=doses) if doses else policy
+
+
 def _check_algorithm(algo: Any) -> None:
     if not is_algorithm(algo):
         raise TypeError(f"algo must be a d3rlpy algorithm, got {algo!r}")
     name = type(algo).__name__
-    if algo.get_action_type().name != "DISCRETE":
-        raise ValueError(f"{name} has continuous actions; ProxRL evaluates discrete ones only")
+    if _gives_doses(algo) and is_transformer(algo):
+        raise ValueError(f"{name} has continuous actions; of Decision Transformers, ProxRL takes the discrete one")
     # The random policy has no network. It keeps its number of actions to itself, and starts with one.
     if algo._action_size == 1 if _is_uniform(algo) else algo.impl is None:
         raise ValueError(f"this {name} is not built; call fit or build_with_dataset first")
@@ -107,18 +129,21 @@ class AlgorithmPolicy:
     """A d3rlpy Q-learning algorithm as a policy. An algorithm given on its own acts as `predict` does.
 
     Args:
-        algo: A built algorithm with discrete actions.
-        epsilon: The share of uniformly random actions.
+        algo: A built algorithm. Continuous actions pass through its action scaler, and stop at the log's bounds.
+        epsilon: The share of uniformly random actions, if they are discrete.
         stochastic: Use the probabilities of DiscreteSAC or DiscreteBC instead of their likeliest action.
     """
 
     algo: Any
     epsilon: float = 0.0
     stochastic: bool = False
+    _doses: DoseSpace | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_algorithm(self.algo)
         checks.probability("epsilon", self.epsilon)
+        if self.epsilon and _gives_doses(self.algo):
+            raise ValueError("epsilon applies to discrete actions; for doses, write a function that adds the noise")
         if is_transformer(self.algo):
             raise ValueError("a Decision Transformer needs a target return: use TransformerPolicy(algo, target_return)")
         if self.stochastic and type(self.algo).__name__ not in ("DiscreteSAC", "DiscreteBC"):
@@ -128,7 +153,7 @@ class AlgorithmPolicy:
     def _never_draws(self) -> bool:
         """A subclass may have a `predict` of its own."""
         algos = sys.modules["d3rlpy"].algos
-        known = any(type(self.algo) is getattr(algos, name, None) for name in _GREEDY)
+        known = any(type(self.algo) is getattr(algos, name, None) for name in _GREEDY + _GREEDY_DOSES)
         return _is_uniform(self.algo) or (known and "predict" not in vars(self.algo))
 
     def __call__(self, observations: Array) -> Array:
@@ -138,6 +163,10 @@ class AlgorithmPolicy:
         size = self.algo.action_size
         inputs = _inputs(self.algo, np.asarray(observations), 1)
         output = np.concatenate([self._act(inputs[i : i + _BATCH]) for i in range(0, len(inputs), _BATCH)])
+        if self._doses and output.shape[1] == self._doses.size and np.isfinite(output).all():
+            if self._doses.outside(output).any():
+                warnings.warn(_CLIPPED, stacklevel=1)
+            return self._doses.clipped(output)
         if not self.epsilon:
             return output
         probabilities = output if self.stochastic else one_hot(output, size)

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
+from proxrl_envs.data.doses import DoseSpace
+from proxrl_envs.policies.shift import Shift
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,10 @@ def never_draws(policy: object) -> bool:
     return getattr(policy, "_never_draws", False) is True
 
 
-def by_name(policy: Any, columns: Sequence[str], actions: Sequence[str]) -> Any:
+def by_name(policy: Any, columns: Sequence[str], actions: Sequence[str], doses: DoseSpace | None = None) -> Any:
     """A policy that knows its columns and actions, made to find them among these. Any other is returned as it is."""
-    return policy._by_name(columns, actions) if hasattr(type(policy), "_by_name") else policy
+    return policy._by_name(columns, actions, doses) if hasattr(type(policy), "_by_name") else policy
 
 
 PolicyFunction = Callable[[Array], ArrayLike]  # observations (m, ...) -> actions (m,) or probabilities (m, n_actions)
-Policy = PolicyFunction | HistoryPolicy | Algorithm
+Policy = PolicyFunction | HistoryPolicy | Algorithm | Shift

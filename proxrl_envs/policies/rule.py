@@ -12,6 +12,7 @@ import numpy as np
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs._util.words import folded
+from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.policies.expression import (
     PREVIOUS,
     Calculation,
@@ -37,6 +38,7 @@ class Rule:
     `previous_action`; comparisons and `in (...)`; `+ - * / **`; `and`, `or` and `not`; and `A if test else B`.
 
     It gives an action's label. With two actions such as 0 and 1, or no and yes, it may give true or false instead.
+    For continuous actions it gives the dose.
     A blank category, like `previous_action` at the first step, fails every comparison but `!=` and `not in`.
 
     Args:
@@ -67,9 +69,15 @@ class Rule:
     def _reads_previous_action(self) -> bool:
         return PREVIOUS in map(folded, _parsed(self.text).names)
 
-    def _by_name(self, columns: Sequence[str], actions: Sequence[str]) -> "_BoundRule":
+    def _by_name(self, columns: Sequence[str], actions: Sequence[str], doses: DoseSpace | None = None) -> "_BoundRule":
         """For observations with these columns and actions with these labels. Either is empty if it has no names."""
-        bound = _BoundRule(self.text, tuple(columns), tuple(actions))
+        if doses and doses.size > 1:
+            raise ValueError(f"a rule gives one number, and these actions have {doses.size} dimensions; use a function")
+        if doses and _BoundRule(self.text, tuple(columns)).reads.window is None:
+            raise ValueError(
+                "a rule for doses cannot read previous_action; add the previous dose to the log as a column"
+            )
+        bound = _BoundRule(self.text, tuple(columns), () if doses else tuple(actions), doses is not None)
         bound.act(History.of_windows(np.zeros((0, 1, len(columns))), 0))  # a trial on no rows finds what is unknown
         return bound
 
@@ -79,6 +87,7 @@ class _BoundRule:
     text: str
     columns: tuple[str, ...] = ()
     actions: tuple[str, ...] = ()
+    gives_doses: bool = False
     _never_draws = True
 
     @cached_property
@@ -114,9 +123,13 @@ class _BoundRule:
         return results
 
     def act(self, history: History) -> Array:
-        chosen = np.zeros(len(history.observations), np.int64)
+        chosen = np.zeros(len(history.observations), float if self.gives_doses else np.int64)
         for rows, term in self.results(history):
-            if term.cells.dtype == bool:
+            if self.gives_doses:
+                if term.cells.dtype == bool or term.levels or isinstance(term.constant, str):
+                    _parsed(self.text).refuse(term.node, "is no dose. Give a number, as in 50 if ... else 0")
+                chosen[rows] = np.broadcast_to(term.cells, rows.shape)[rows]
+            elif term.cells.dtype == bool:
                 chosen[rows] = np.broadcast_to(term.cells == self._true_action(term), rows.shape)[rows]
             elif term.constant is not None:
                 chosen[rows] = self._action(term, term.constant)

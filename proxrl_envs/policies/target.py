@@ -11,15 +11,18 @@ from numpy.typing import ArrayLike
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns, distinct_rows, one_hot
+from proxrl_envs.data.doses import ActionSpace, DoseSpace
 from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies import batches, draws
-from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm, takes_tuples
+from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm, takes_tuples, within_bounds
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads, never_draws
+from proxrl_envs.policies.shift import Shift
 
 _AVERAGED = (
     "the policy samples its actions, so its probabilities are estimated from repeated calls. That is slower, and adds "
     "a little noise that no standard error includes. Return probabilities instead, for an exact and repeatable answer"
 )
+_AVERAGED_DOSES = "the policy samples its doses, so it is called many times for each observation, which is slower"
 _SPREAD = 256  # rows of a batch, among which some are chosen for a test
 _WRONG_TYPE = re.compile("double|float64|dtype", re.IGNORECASE)
 
@@ -111,27 +114,34 @@ class Target:
 
     Attributes:
         reads: What the policy reads, for an estimator to check against what it can evaluate.
+        doses: The space of continuous actions. In place of probabilities there is then the mean code of the doses.
     """
 
     reads: Reads
     act: Callable[[History], ArrayLike]
     n_actions: int
+    doses: DoseSpace | None = field(default=None, kw_only=True)
     _watch: _Watch = field(default_factory=_Watch, kw_only=True, repr=False, compare=False)
     _local: Callable[[Steps], Policy] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     @classmethod
-    def of(cls, policy: Policy, n_actions: int) -> "Target":
+    def of(cls, policy: Policy, n_actions: ActionSpace) -> "Target":
         """From a function, a d3rlpy algorithm or a `HistoryPolicy`."""
+        if isinstance(policy, Shift):
+            policy._space(n_actions)
+            raise ValueError("a shift reads the dose that would have been given; use MarginalProximalDR or Twin")
+        doses, size = (n_actions, 1) if isinstance(n_actions, DoseSpace) else (None, n_actions)
+        policy = within_bounds(policy, doses)
         if isinstance(policy, HistoryPolicy):
             if not isinstance(policy.reads, Reads):
                 raise TypeError(f"a policy's `reads` must be a proxrl_envs.Reads, got {policy.reads!r}")
-            return cls(policy.reads, policy.act, n_actions, _watch=_Watch(never_draws(policy)))
+            return cls(policy.reads, policy.act, size, doses=doses, _watch=_Watch(never_draws(policy)))
         function = as_function(policy)
         watch, local = (
             _Watch(never_draws(function)),
             getattr(function, "_within", None) if never_draws(function) else None,
         )
-        return cls(Reads(), partial(_on_latest, function), n_actions, _watch=watch, _local=local)
+        return cls(Reads(), partial(_on_latest, function), size, doses=doses, _watch=watch, _local=local)
 
     def within(self, steps: Steps) -> "Target":
         """For a batch of a log in many files, which brings its own proposals if the policy is a column of that log.
@@ -139,7 +149,7 @@ class Target:
         Returns:
             The target to use on these steps, which for any other policy is this one.
         """
-        return Target.of(self._local(steps), self.n_actions) if self._local else self
+        return Target.of(self._local(steps), self.doses or self.n_actions) if self._local else self
 
     @property
     def samples(self) -> bool:
@@ -176,12 +186,14 @@ class Target:
                 distinct = rows[distinct_rows(np.hstack(shown)).first]
                 batches.check_rows_are_judged_alone(ask, answer, distinct, most_rows, is_first)
             if watch.samples and watch.most_draws > 1:
-                warnings.warn(_AVERAGED, stacklevel=2)
+                warnings.warn(_AVERAGED_DOSES if self.doses else _AVERAGED, stacklevel=2)
         if not (m and watch.samples and watch.most_draws > 1):
             return answer
         past = [as_columns(part) for part in (observations, actions, rewards) if part is not None]
         codes, first = distinct_rows(np.hstack(past))
-        count = max(min(draws.MOST_DRAWS, watch.most_draws * m) // len(first), draws.FEWEST_DRAWS)
+        count = max(
+            min(draws.MOST_DRAWS, watch.most_draws * m) // len(first), draws.FEWEST_DRAWS // (4 if self.doses else 1)
+        )
         return np.asarray(draws.average(ask, first, count, draws.batch_size(observations[0].size))[codes])
 
     def by_step(self, observations: Array) -> Callable[[int], Array]:
@@ -193,6 +205,8 @@ class Target:
 
     def _answer(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> Array:
         output = in_its_precision(lambda seen: self.act(self._history(seen, step, actions, rewards)), observations)
+        if self.doses:
+            return self.doses.code(self.doses.checked("the policy's doses", output, len(observations)))
         return as_probabilities(output, len(observations), self.n_actions)
 
     def _history(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> History:

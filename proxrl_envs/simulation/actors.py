@@ -9,6 +9,7 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs._util.sampling import RowSampler, draw_actions
 from proxrl_envs.models.scenario import Scenario
 from proxrl_envs.policies.protocol import Policy
+from proxrl_envs.policies.shift import Shift
 from proxrl_envs.policies.target import Target
 
 Past = dict[str, list[Array]]  # what an actor remembers of the `m` running episodes: an array `(m, ...)` for each step
@@ -28,9 +29,9 @@ class Actor(Protocol):
 
 def actor_of(scenario: Scenario, policy: Policy | None, most_draws: int) -> Actor:
     """A policy that samples is averaged over `most_draws` for each step, which only its probabilities need."""
-    if policy is None or isinstance(policy, np.ndarray | list):
+    if policy is None or isinstance(policy, np.ndarray | list | Shift):
         return _StateActor(scenario, policy)
-    return _TargetActor(scenario.target(policy).averaging(most_draws))
+    return _TargetActor(scenario.target(policy).averaging(1 if scenario.simulator.doses else most_draws))
 
 
 class _StateActor:
@@ -38,7 +39,13 @@ class _StateActor:
 
     def __init__(self, scenario: Scenario, policy: Any) -> None:
         self._draw = scenario.simulator.act
-        if policy is not None:
+        if isinstance(policy, Shift):
+            doses, logged = policy._space(scenario.simulator.action_space), self._draw
+            self._draw = lambda states, rng: (
+                doses.clipped(policy._moved(logged(states, rng)[0])),
+                np.ones(len(states)),
+            )
+        elif policy is not None:
             shape = scenario.finite("a policy given as an array").logging.shape
             table = checks.numeric_array("policy", policy)
             if table.shape != shape:
@@ -63,12 +70,14 @@ class _TargetActor:
     def act(self, shown: Array, step: int, past: Past, rng: np.random.Generator) -> tuple[Array, Array]:
         past["observations"] = [*past.get("observations", []), shown][-(self._target.reads.window or 0) :]
         taken, paid = (
-            np.array(past.get(name, []), kind).reshape(-1, len(shown)).T
+            np.stack(past[name], axis=1) if past.get(name) else np.zeros((len(shown), 0), kind)
             for name, kind in (("actions", np.int64), ("rewards", np.float64))
         )
         probabilities = self._target.probabilities(np.stack(past["observations"], axis=1), step, taken, paid)
         self.varied |= bool((probabilities != probabilities[0]).any())
         self.samples = self._target.samples
+        if doses := self._target.doses:
+            return doses.decoded(probabilities), np.ones(len(shown))
         actions = draw_actions(probabilities, rng)
         return actions, probabilities[np.arange(len(actions)), actions]
 

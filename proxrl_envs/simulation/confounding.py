@@ -25,13 +25,14 @@ def confound(
     truth_episodes: int | None = None,
     render_mode: str | None = None,
 ) -> gym.Env[Any, Any]:
-    """A ProxRL environment whose hidden state is the observation of `env`, flattened. Its actions count from 0.
+    """A ProxRL environment whose hidden state is the observation of `env`, flattened. Discrete actions count from 0.
 
     Args:
-        env: A Gymnasium environment with discrete actions, its id, or a function that makes a new one at each call.
-            Episodes run on copies, wrappers included; the object itself is left alone.
+        env: A Gymnasium environment with discrete or `Box` actions, its id, or a function that makes a new one
+            at each call. Episodes run on copies, wrappers included; the object itself is left alone.
         logging_policy: A d3rlpy algorithm, or a function from hidden states `(n, columns)` to actions `(n,)` or
-            probabilities `(n, n_actions)`. One that samples is averaged, and its logs cannot be repeated.
+            probabilities `(n, n_actions)`. One that samples is averaged, and its logs cannot be repeated. For `Box`
+            actions it returns doses, and can draw them repeatably from a second argument named `rng`.
         noise: The standard deviation of the observation's Gaussian noise: one number, or one for each column.
         private_noise: The same for the private view, which reads the noisy columns again. `None` for no such view.
         context: The numbers of the columns that are shown without noise.

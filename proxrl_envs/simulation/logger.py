@@ -36,7 +36,9 @@ def collect(
     """
     scenario = Scenario.of(env)
     n, seed = checks.whole_number("n_episodes", n_episodes), checks.whole_number("seed", seed, 0)
-    checks.flag("propensities", propensities)
+    doses = scenario.simulator.doses
+    if checks.flag("propensities", propensities) and doses:
+        raise ValueError("propensities are the chances of discrete actions, and these are continuous")
     actor, columns = actor_of(scenario, policy, LOGGED_DRAWS), scenario.simulator.columns
     arrays: dict[str, Any] = _joined(batches(scenario, actor, n, seed), n)
     oracle = Oracle(arrays.pop("states"), arrays.pop("propensities"), arrays.pop("final_states"))
@@ -44,6 +46,7 @@ def collect(
         offsets_of(arrays.pop("lengths")),
         n_actions=scenario.simulator.n_actions,
         context=tuple(range(len(columns.observation)) if actor.varied else columns.context),
+        action_bounds=doses.bounds if doses else None,
         action_features=scenario.simulator.action_features,
         propensities=np.minimum(oracle.propensities, 1) if propensities else None,  # a sum may round to above 1
         **arrays,

@@ -55,6 +55,8 @@ def policy_value(env: Any, policy: Policy | None = None, gamma: float = 1.0, *, 
     scenario = Scenario.of(env)
     gamma, simulator = checks.probability("gamma", gamma), scenario.simulator
     n_episodes = simulator.truth_episodes if n_episodes is None else checks.whole_number("n_episodes", n_episodes, 2)
+    if simulator.doses:
+        return _simulated(scenario, policy, gamma, n_episodes, TRUTH_SEED).value
     target = None if policy is None else scenario.target(policy)
     if not scenario.is_finite:
         value = None if scenario.beyond_model else _integrated(scenario, target, gamma)

@@ -17,7 +17,6 @@ from proxrl_eval.bridges.solvers import VMM
 from proxrl_eval.bridges.tally import TooVariedError
 from proxrl_eval.decisions import Record
 from proxrl_eval.roles.blanks import blank_share
-from proxrl_eval.roles.cells import Cells
 from proxrl_eval.roles.overlap import LEVELS, most_levels
 from proxrl_eval.roles.sample import Sample
 
@@ -52,7 +51,7 @@ def _choose(sample: Sample, record: Record) -> tuple[Fit, str]:
     blank = blank_share(sample.cells.steps, sample.cells.steps.context)[1] * sample.cells.has_proxies
     if record.exceeds("share of steps with a blank proxy", blank, 0, "the belief is used", "any learner may do"):
         return _belief(sample, record), "some proxies are blank"
-    if reason := _beyond_tables(sample.cells, record):
+    if reason := _beyond_tables(sample, record):
         classes = "" if sample.stream else SharedEmission().attempt(sample, record)
         if isinstance(classes, str) or classes.warnings or steps_differ(classes.figures["step_shift"], record):
             return _belief(sample, record), reason
@@ -78,15 +77,19 @@ def _belief(sample: Sample, record: Record) -> Fit:
     return fit
 
 
-def _beyond_tables(cells: Cells, record: Record) -> str:
+def _beyond_tables(sample: Sample, record: Record) -> str:
     """Why tables and kernels would not do, or nothing."""
+    cells = sample.cells
     steps, test = len(cells.cell), partial(record.exceeds, then="tables may not do", otherwise="tables may do")
     few = cells.has_proxies and not test("context columns", cells.context.shape[1], _FEW_COLUMNS)
     if few and not test("values of the most varied outcome proxy", most_levels(cells.outcome_proxy), LEVELS):
         return ""
     fresh = np.count_nonzero((np.roll(cells.cell, 1) != cells.cell) | (cells.steps.step == 0))  # a baseline counts once
     varied = test("distinct observations for each step", cells.size / fresh, _DISTINCT)
-    if varied and test("values of the most varied column", most_levels(cells.columns), LEVELS):
+    # A kernel's smoothing biases each step's fit in the same way, which adds up where they are fitted apart.
+    if (varied or sample.stationary is False) and test(
+        "values of the most varied column", most_levels(cells.columns), LEVELS
+    ):
         return "the observations are continuous"
     most = max(_FEW_CONTEXTS, steps / (_CONTEXT_STEPS * cells.steps.n_actions))
     thin = cells.has_proxies and test("distinct contexts", distinct_rows(cells.context).size, most)

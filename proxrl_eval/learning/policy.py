@@ -11,6 +11,7 @@ from proxrl_envs import History, Reads
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs._util.files import PathLike
+from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.policies.protocol import Policy
 from proxrl_eval._util import records
 from proxrl_eval.display.text import printable
@@ -83,7 +84,7 @@ class LearnedPolicy:
         width = len(self.known.fills)
         return np.unique(self.tree.column[self.tree.column >= 0] % width) if self.tree else np.arange(width)
 
-    def _by_name(self, columns: Sequence[str], actions: Sequence[str]) -> Policy:
+    def _by_name(self, columns: Sequence[str], actions: Sequence[str], doses: DoseSpace | None) -> Policy:
         """For observations with these columns and actions with these labels. Either is empty if it has no names."""
         numbers = np.arange(len(self.actions))
         if actions and self.actions != tuple(map(str, numbers)):

@@ -16,6 +16,7 @@ nav:
   - Environments: environments.md
   - Estimators: estimators.md
   - The belief: belief.md
+  - Continuous actions: doses.md
   - The twin: twin.md
   - Learning a policy: learning.md
   - Warnings: warnings.md

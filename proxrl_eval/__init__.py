@@ -26,6 +26,7 @@ from proxrl_eval.learning.result import Learning
 from proxrl_eval.results.comparisons import Ranking, compare, rank
 from proxrl_eval.results.curves import Curve
 from proxrl_eval.results.diagnostics import Diagnostics
+from proxrl_eval.results.dose_response import DoseResponse
 from proxrl_eval.results.estimate import Bounds, Estimate
 from proxrl_eval.results.exposure import Spreads
 from proxrl_eval.results.risks import Ratio
@@ -48,6 +49,7 @@ __all__ = [
     "Curve",
     "Diagnostics",
     "DirectLearner",
+    "DoseResponse",
     "Estimate",
     "Estimator",
     "ExactEvaluator",

@@ -69,9 +69,10 @@ class _Probe:
     """Any policy that reads this much, to learn before training whether the estimator would refuse it."""
 
     reads: Reads
+    action: Array
 
     def act(self, history: History) -> Array:
-        return np.zeros(len(history.observations), int)
+        return np.repeat(self.action, len(history.observations), axis=0)
 
 
 @dataclass(frozen=True)
@@ -153,9 +154,9 @@ class ProximalEvaluator:
         reads = Reads(frames if target_return is None else None)
         fitted = self._fitted(reads)
         if sensitivity is not None:
-            Bounds(fitted.estimate(_Probe(reads)), *sensitivity)
+            Bounds(fitted.estimate(_Probe(reads, self._sample.steps.actions[:1])), *sensitivity)
         elif (estimator or reduction) and reads != Reads():
-            fitted.estimate(_Probe(reads))
+            fitted.estimate(_Probe(reads, self._sample.steps.actions[:1]))
 
     @cached_property
     def _sample(self) -> Trajectories:

@@ -65,7 +65,7 @@ class Log:
         if len(set(self.labels.clusters)) < len(self.labels.clusters):
             raise ValueError("labels.clusters must give each cluster a name of its own")
         if oracle and not (
-            oracle.states.shape[:1] == oracle.propensities.shape == steps.actions.shape
+            oracle.states.shape[:1] == oracle.propensities.shape == steps.rewards.shape
             and oracle.final_states.shape == (steps.n_episodes, *oracle.states.shape[1:])
         ):
             raise ValueError(

@@ -219,12 +219,11 @@ class Steps:
         """`(steps,)`, which of the `n_actions` was taken: 0 for a dose."""
         return np.zeros(len(self.actions), np.int64) if self.doses else self.actions
 
-    @property
-    def action_codes(self) -> Array:
-        """`(steps, columns)` for a regression, which span a constant: one-hot, or 1 and the doses from -2 to 2."""
+    def action_codes(self, rows: Array | slice = slice(None)) -> Array:
+        """`(rows, columns)` for a regression, which span a constant: one-hot, or 1 and the doses from -2 to 2."""
         if not (doses := self.doses):
-            return np.eye(self.n_actions, dtype=np.float32)[self.actions]
-        codes = doses.code(self.actions).astype(np.float32)
+            return np.eye(self.n_actions, dtype=np.float32)[self.actions[rows]]
+        codes = doses.code(self.actions[rows]).astype(np.float32)
         codes[:, 1:] = 4 * codes[:, 1:] - 2
         return codes
 

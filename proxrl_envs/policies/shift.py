@@ -10,7 +10,7 @@ from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.doses import ActionSpace, DoseSpace
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Shift:
     """At every step, the dose that the logging policy would have given there, plus an amount. It stops at the bounds.
 
@@ -28,6 +28,9 @@ class Shift:
         if amount.ndim > 1 or not amount.size or not np.isfinite(amount).all():
             raise ValueError(f"a shift must be a finite number, or one for each dimension; got {self.amount!r}")
         object.__setattr__(self, "amount", tuple(amount.tolist()) if amount.ndim else float(amount))
+
+    def __repr__(self) -> str:
+        return f"Shift({self.amount:+g})" if isinstance(self.amount, float) else f"Shift({self.amount})"
 
     def _space(self, actions: ActionSpace) -> DoseSpace:
         if not isinstance(actions, DoseSpace):

@@ -15,10 +15,12 @@ class Support:
     """Both arrays are `(rows, m)`, so work grows with `m`, which is 1 for a greedy policy, and not with the actions.
 
     An action may stand several times in a row, as the points of a quadrature or repeated draws would.
+    A policy of doses has the one action, and their mean `codes` `(rows, k)`.
     """
 
     actions: Array
     chances: Array
+    codes: Array | None = None
 
     @classmethod
     def of(cls, probabilities: Array) -> "Support":
@@ -29,8 +31,14 @@ class Support:
         order = probabilities.argmax(1)[:, None] if width == 1 else np.argsort(probabilities == 0, kind="stable")
         return cls(order[:, :width], np.take_along_axis(probabilities, order[:, :width], 1))
 
+    @classmethod
+    def of_doses(cls, codes: Array) -> "Support":
+        """A row of zeros has no chance."""
+        return cls(np.zeros((len(codes), 1), int), codes[:, :1], codes)
+
     def take(self, rows: Array) -> "Support":
-        return Support(self.actions.take(rows, axis=0), self.chances.take(rows, axis=0))
+        codes = None if self.codes is None else self.codes.take(rows, axis=0)
+        return Support(self.actions.take(rows, axis=0), self.chances.take(rows, axis=0), codes)
 
     def chance_of(self, actions: Array) -> Array:
         """`(rows,)`, the chance of one given action at each row."""
@@ -58,4 +66,4 @@ def supports(target: Target, windows: Array, horizon: int) -> ByStep[Support]:
     table_at, changes = target.by_step(windows), np.zeros(horizon, int)
     if target.reads.step:
         changes[1:] = [not np.array_equal(table_at(step - 1), table_at(step)) for step in range(1, horizon)]
-    return ByStep.of(lambda step: Support.of(table_at(step)), changes.cumsum())
+    return ByStep.of(lambda step: (Support.of_doses if target.doses else Support.of)(table_at(step)), changes.cumsum())

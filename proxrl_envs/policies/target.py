@@ -115,12 +115,14 @@ class Target:
     Attributes:
         reads: What the policy reads, for an estimator to check against what it can evaluate.
         doses: The space of continuous actions. In place of probabilities there is then the mean code of the doses.
+        reads_dose: Whether it is to be shown the logged dose, after the observation's columns.
     """
 
     reads: Reads
     act: Callable[[History], ArrayLike]
     n_actions: int
     doses: DoseSpace | None = field(default=None, kw_only=True)
+    reads_dose: bool = field(default=False, kw_only=True)
     _watch: _Watch = field(default_factory=_Watch, kw_only=True, repr=False, compare=False)
     _local: Callable[[Steps], Policy] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
@@ -131,7 +133,11 @@ class Target:
             policy._space(n_actions)
             raise ValueError("a shift reads the dose that would have been given; use MarginalProximalDR or Twin")
         doses, size = (n_actions, 1) if isinstance(n_actions, DoseSpace) else (None, n_actions)
-        policy = within_bounds(policy, doses)
+        policy = (
+            replace(policy, policy=within_bounds(policy.policy, doses))
+            if isinstance(policy, FrameStackPolicy) and doses
+            else within_bounds(policy, doses)
+        )
         if isinstance(policy, HistoryPolicy):
             if not isinstance(policy.reads, Reads):
                 raise TypeError(f"a policy's `reads` must be a proxrl_envs.Reads, got {policy.reads!r}")
@@ -155,6 +161,14 @@ class Target:
     def samples(self) -> bool:
         """Whether the policy has been seen to sample its actions."""
         return self._watch.samples
+
+    def trusted(self) -> "Target":
+        """The same policy, which is known never to draw, and to judge each row alone."""
+        return replace(self, _watch=_Watch(trusted=True))
+
+    def coding(self, doses: DoseSpace) -> "Target":
+        """The same policy, with its doses in a longer code."""
+        return replace(self, doses=doses)
 
     def averaging(self, most_draws: int) -> "Target":
         """The same policy, with fewer draws for each row if it samples. To act on an answer, one is enough."""

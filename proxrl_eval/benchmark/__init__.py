@@ -1,6 +1,6 @@
 """The benchmark: tasks, comparators, a runner and summaries. Importing it loads pandas."""
 
-from proxrl_eval.benchmark.comparators import OrdinaryDR, PerDecisionIS, StateOracle
+from proxrl_eval.benchmark.comparators import BinnedDoses, OrdinaryDR, PerDecisionIS, StateOracle
 from proxrl_eval.benchmark.fqe import FQE
 from proxrl_eval.benchmark.learning import LEARNERS, run_learning, summarise_learning
 from proxrl_eval.benchmark.runner import run_benchmark
@@ -11,6 +11,7 @@ __all__ = [
     "FQE",
     "LEARNERS",
     "SUITES",
+    "BinnedDoses",
     "OrdinaryDR",
     "PerDecisionIS",
     "StateOracle",

@@ -6,7 +6,7 @@ from typing import Any
 
 from proxrl_envs._util import checks
 from proxrl_eval._util.imports import import_object
-from proxrl_eval.benchmark.comparators import OrdinaryDR, PerDecisionIS, StateOracle
+from proxrl_eval.benchmark.comparators import BinnedDoses, OrdinaryDR, PerDecisionIS, StateOracle
 from proxrl_eval.benchmark.fqe import FQE
 from proxrl_eval.bridges.linear.learner import Linear
 from proxrl_eval.bridges.neural import Neural
@@ -34,6 +34,7 @@ ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "OrdinaryDR": OrdinaryDR,
     "PerDecisionIS": PerDecisionIS,
     "FQE": FQE,
+    "BinnedDoses": BinnedDoses,
     "StateOracle": StateOracle,
 }
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs import Steps, Trajectories
+from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns, distinct, group_sums, one_hot
 from proxrl_envs.policies.proposals import ProposedPolicy
-from proxrl_envs.policies.protocol import Policy, by_name
-from proxrl_envs.policies.target import Target
+from proxrl_envs.policies.protocol import Policy
 from proxrl_eval.bridges.canonical.learners import TablesOrKernels
 from proxrl_eval.decisions import Record
 from proxrl_eval.estimators.base import Fitted, Options
@@ -22,6 +22,7 @@ from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import Scores
 from proxrl_eval.roles.overlap import LEVELS, most_levels
+from proxrl_eval.roles.previous_action import target_on
 from proxrl_eval.roles.reductions import NoProxy
 from proxrl_eval.roles.stages import on_stages, stages_of
 
@@ -34,15 +35,13 @@ class _Closure:
 
 
 def _memoryless(policy: Policy, data: Trajectories, name: str) -> Callable[[Array], Array]:
-    """Probabilities from the leading columns of flat rows, which may have more appended."""
-    target, steps = (
-        Target.of(by_name(policy, data.labels.observations, data.labels.actions), data.n_actions),
-        data.steps,
-    )
-    if target.reads.window != 1 or target.reads.step:
+    """Probabilities, or doses, from the leading columns of flat rows, which may have more appended."""
+    target, steps = target_on(policy, data), data.steps
+    if target.reads.window != 1 or target.reads.step or target.reads_dose:
         raise ValueError(f"{name} evaluates only policies that read the current observation alone")
     shape, kind = (-1, 1, *steps.observations.shape[1:]), steps.observations.dtype
-    return lambda rows: target.probabilities(rows[:, : steps.n_columns].astype(kind).reshape(shape), 0)
+    target, decoded = (target.averaging(1), steps.doses.decoded) if steps.doses else (target, np.asarray)
+    return lambda rows: decoded(target.probabilities(rows[:, : steps.n_columns].astype(kind).reshape(shape), 0))
 
 
 def _as_context(steps: Steps, columns: Array, final: Array | None) -> Trajectories:
@@ -94,6 +93,41 @@ class PerDecisionIS(Options):
                 ratio = ratio[stage.onward] * stage.censoring
             returns = np.add.reduceat(weights * cells.steps.rewards, data.steps.first)
             return problem.conclude(Scores({"is": returns}, weights), "is")
+
+        return _Closure(estimate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinnedDoses(Options):
+    """The default estimator, with each dimension of a dose cut into bins of equal width between its bounds.
+
+    Args:
+        bins: For each dimension.
+    """
+
+    bins: int = 5
+
+    def fit(self, data: Trajectories) -> Any:
+        """Fit to the binned log. The result has `estimate(policy)`."""
+        if not (doses := data.steps.doses):
+            raise ValueError("BinnedDoses needs continuous actions")
+        shape = (checks.whole_number("bins", self.bins, 2),) * doses.size
+
+        def numbered(given: Array) -> Array:
+            return np.asarray(
+                np.ravel_multi_index(tuple((self.bins * doses.code(given)[:, 1:].T).astype(int)), shape, "clip")
+            )
+
+        arrays: dict[str, Any] = {
+            name: numbered(x) for name, x in data.steps.arrays.items() if name.endswith("actions")
+        }
+        steps = replace(data.steps, n_actions=self.bins**doses.size, action_bounds=None, **arrays)
+        options: dict[str, Any] = {name: value for name, value in vars(self).items() if name != "bins"}
+        fitted = MarginalProximalDR(**options).fit(Trajectories.from_steps(steps))
+
+        def estimate(policy: Policy) -> Estimate:
+            dosed = _memoryless(policy, data, "BinnedDoses")
+            return fitted.estimate(lambda seen: numbered(dosed(as_columns(seen))))
 
         return _Closure(estimate)
 

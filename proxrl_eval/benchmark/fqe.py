@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,12 +33,15 @@ _CHUNK = 8192  # rows predicted at a time
 
 @dataclass(frozen=True, kw_only=True)
 class FQE(Options):
-    """d3rlpy's `DiscreteFQE`, given the step as a further column. Its interval ignores all error in the fit.
+    """d3rlpy's `DiscreteFQE`, or for doses its `FQE`, given the step as a further column.
+
+    Its interval ignores all error in the fit.
 
     Args:
         n_steps: Gradient steps for each policy, up to a horizon of 20. A longer one gets more in proportion.
     """
 
+    takes_doses: ClassVar[bool] = True
     n_steps: int = 2000
 
     def __post_init__(self) -> None:
@@ -89,14 +92,14 @@ class _TrainingSet:
             raise ValueError("FQE evaluates only policies that read the current observation alone")
         probabilities = problem.probabilities(policy)
         with seeded_torch(problem.seed):
-            q = self._action_values(self._train(probabilities))
-        values, discounts = (q * probabilities).sum(1), problem.gamma ** np.arange(problem.horizon)
+            values, logged = self._values(self._train(probabilities), probabilities)
+        discounts = problem.gamma ** np.arange(problem.horizon)
         level = problem.offset * discounts.sum() + problem._levels.total
         scores = problem.logged.among(self.unit * values[steps.first] + level)
         weights = sampling_weights(steps)
         # What further updates would add to the value, were the policy's steps like the logged ones.
         targets = self.rewards + problem.gamma * ~self.ends * values[self.following]
-        errors = discounts[steps.step] * (targets - q[np.arange(len(q)), steps.actions])
+        errors = discounts[steps.step] * (targets - logged)
         drift = self.unit * (weights * errors)[self.known].sum() / weights[steps.first].sum()
         size = max(abs(scores.mean()), problem.logged.returns.std()) or self.unit
         warnings = caveats.NOT_CONVERGED.check(abs(drift) / size, n_steps=self.n_steps)
@@ -114,12 +117,15 @@ class _TrainingSet:
 
         def next_actions(_: Any) -> Any:
             """For the batch in hand. It is all that FQE asks of its algorithm."""
-            return torch.as_tensor(draw_actions(probabilities[self.following[rows]], rng))
+            table = probabilities[self.following[rows]]
+            return torch.as_tensor(_centred(table) if steps.doses else draw_actions(table, rng))
 
-        model = d3rlpy.ope.DiscreteFQE(SimpleNamespace(impl=SimpleNamespace(predict_best_action=next_actions)), config)
-        model.create_impl(self.inputs.shape[1:], steps.n_actions)
+        kind = d3rlpy.ope.FQE if steps.doses else d3rlpy.ope.DiscreteFQE
+        model = kind(SimpleNamespace(impl=SimpleNamespace(predict_best_action=next_actions)), config)
+        model.create_impl(self.inputs.shape[1:], steps.doses.size if steps.doses else steps.n_actions)
+        taken = _centred(steps.doses.code(steps.actions)) if steps.doses else steps.actions
         # A replay buffer would spend most of the time picking transitions one by one.
-        actions, rewards, ends = (each[:, None].astype(np.float32) for each in (steps.actions, self.rewards, self.ends))
+        actions, rewards, ends = (as_columns(each).astype(np.float32) for each in (taken, self.rewards, self.ends))
         weights = sampling_weights(steps)[self.known]
         for rows in rng.choice(self.known, (n_steps, _BATCH), p=weights / weights.sum()):
             later = self.following[rows]
@@ -136,12 +142,24 @@ class _TrainingSet:
             model.update(batch)
         return model
 
-    def _action_values(self, model: Any) -> Array:
-        """`(steps, n_actions)`."""
+    def _values(self, model: Any, probabilities: Array) -> tuple[Array, Array]:
+        """`(steps,)` each: the Q-value under the policy, and that of the logged action."""
         torch, network = importlib.import_module("torch"), model.impl.modules.q_funcs[0].eval()
-        with torch.no_grad():
-            parts = [network(chunk).q_value for chunk in torch.as_tensor(self.inputs).split(_CHUNK)]
-        return np.asarray(torch.cat(parts).double().numpy())
+
+        def predicted(*inputs: Array) -> Array:
+            with torch.no_grad():
+                chunks = zip(*(torch.as_tensor(each).split(_CHUNK) for each in inputs), strict=True)
+                return np.asarray(torch.cat([network(*chunk).q_value for chunk in chunks]).double().numpy())
+
+        if doses := (steps := self.problem.data.steps).doses:
+            ours, logged = (predicted(self.inputs, _centred(x)) for x in (probabilities, doses.code(steps.actions)))
+            return ours[:, 0], logged[:, 0]
+        return ((q := predicted(self.inputs)) * probabilities).sum(1), q[np.arange(len(q)), steps.actions]
+
+
+def _centred(codes: Array) -> Array:
+    """Doses from -1 to 1. A policy that draws them counts by their mean."""
+    return np.asarray(2 * codes[:, 1:] - 1, np.float32)
 
 
 @contextlib.contextmanager

@@ -118,7 +118,7 @@ def run_benchmark(
     """Run a suite, and return a row for each log, estimator and policy. All estimators see the same logs.
 
     Args:
-        suite: `"quick"`, `"paper"`, `"full"`, `"continuous"`, or tasks of your own.
+        suite: `"quick"`, `"paper"`, `"full"`, `"continuous"`, `"doses"`, or tasks of your own.
         estimators: To run beside each task's own: objects, names or `module:Class`; in a mapping, to name them.
         only: Run these estimators instead of each task's own.
         runs: Replaces each task's number of runs.

@@ -83,6 +83,7 @@ _OTHERS = ("OrdinaryDR", "PerDecisionIS", "StateOracle")
 _BRIEF = ("MarginalProximalDR", "ProximalDR", "TabularMDP", "MeanReward")
 _SIZES = (200, 500, 1000, 2000, 5000, 10_000)
 _CONTINUOUS = ("MarginalProximalDR", "Linear", "Ordinary", "StateOracle")
+_DOSES = ("MarginalProximalDR", "BinnedDoses", "Ordinary", "StateOracle")
 WARDS: Sequence[dict[str, Any]] = ({}, {"instance": 1}, {"n_hidden": 2}, {"n_context": 40, "discharge": False})
 
 
@@ -129,6 +130,10 @@ SUITES: dict[str, Sequence[Task]] = {
         _continuous("PointTreatment", 2000, runs=50),
         _continuous("Drift", 500, policies=["slope-minus-2", "slope-2"], gamma=0.95),
         _continuous("NoisyCartPole", 1000, runs=10),
+    ],
+    "doses": [
+        _continuous("WardDose", 5000, runs=20, estimators=_DOSES),
+        _continuous("NoisyPendulum", 1000, runs=5, estimators=_DOSES, slow=["FQE", "Twin"]),
     ],
 }
 """The tasks of each named suite."""

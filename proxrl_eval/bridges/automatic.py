@@ -46,6 +46,8 @@ class Automatic:
 
 def _choose(sample: Sample, record: Record) -> tuple[Fit, str]:
     """The fit, and the reason for it. Every fit that is tried adds its own decisions to the `record`."""
+    if sample.cells.steps.doses:
+        return _belief(sample, record), "the actions are continuous"
     if blocked := obstacle(sample):
         return TablesOrKernels().bridges(sample, record).checked(record), f"Belief cannot fit this log: {blocked}"
     blank = blank_share(sample.cells.steps, sample.cells.steps.context)[1] * sample.cells.has_proxies

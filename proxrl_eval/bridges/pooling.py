@@ -32,7 +32,7 @@ def step_bins(steps: Steps, rows: Array) -> Array:
 
 def step_shift(steps: Steps, rows: Array, residuals: Array, scale: float) -> float:
     """How far the `residuals` of some `rows` move with the step, for the same action, in units of `scale`."""
-    bins, actions = step_bins(steps, rows), steps.actions[rows]
+    bins, actions = step_bins(steps, rows), steps.choices[rows]
     # The last step is also tested alone, or a long horizon would dilute a reward that is paid only there.
     last = shift(residuals[bins == 0], actions[bins == 0], scale) if steps.longest > 1 else 0.0
     return max(last, shift(residuals, distinct_tuples(bins, actions).codes, scale))

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array, distinct_tuples
 from proxrl_envs.policies.target import Target
-from proxrl_eval.bridges.recursion import NEGLIGIBLE, Sum, backward, forward
+from proxrl_eval.bridges.recursion import NEGLIGIBLE, REWARD, Sum, backward, forward
 from proxrl_eval.bridges.tally import Ledger, Placed, StepsBack, Tally, Term, tallied
 from proxrl_eval.numerics import folds
 from proxrl_eval.results.batches import gathered
@@ -165,7 +165,7 @@ class TableFit(Generic[S]):
     def ask(self, target: Target) -> PolicyAt:
         return target.by_step(self.rows.sample.cells.windows)
 
-    def scores(self, policy_at: PolicyAt, sums: Sequence[Sum]) -> tuple[list[Scores], list[Array]]:
+    def scores(self, policy_at: PolicyAt, sums: Sequence[Sum] = REWARD) -> tuple[list[Scores], list[Array]]:
         """Those of each sum; and the target's visits `(cells, actions)` at each stage, in the last fold."""
         sample, usage, strengths = self.rows.sample, np.zeros(self.supported.shape), list[Strength]()
         ledgers = Ledger.blank(sample, self.rows.tally, sums)

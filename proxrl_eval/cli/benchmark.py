@@ -34,7 +34,7 @@ def benchmark(
     dask: str | None,
     as_json: bool,
 ) -> None:
-    """Run a SUITE (quick, paper, full or continuous), and write its rows, pictures and report. Run it again to resume.
+    """Run a SUITE (quick, paper, full, continuous or doses), and write its rows and report. Run it again to resume.
 
     The suite `learning` compares ways to find a policy, and writes only its rows.
 

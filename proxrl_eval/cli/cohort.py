@@ -9,6 +9,7 @@ from proxrl_envs.data.fields import IMPUTED, MARKED
 from proxrl_eval.cli.sources import Source
 from proxrl_eval.display.text import listed
 from proxrl_eval.results.estimate import Estimate
+from proxrl_eval.roles.doses import binned
 
 _MOST_ACTIONS, _MOST_COLUMNS, _MOST_NAMES = 6, 40, 4
 
@@ -40,9 +41,10 @@ def unnamed_proxies(source: Source) -> list[str]:
 
 def cohort(source: Source) -> tuple[str, list[str], list[list[str]]]:
     """The episodes by their first action: how they ended, and how they began. Sampling weights play no part."""
-    first = source.data.steps.actions[source.data.steps.first]
+    data = binned(source.data)
+    first = data.steps.actions[data.steps.first]
     actions = np.sort(np.argsort(-np.bincount(first), kind="stable")[: min(_MOST_ACTIONS, len(np.unique(first)))])
-    groups, labels = [first >= 0, *(first == each for each in actions)], source.data.labels.actions
+    groups, labels = [first >= 0, *(first == each for each in actions)], data.labels.actions
     rows = [["episodes", *(f"{own.sum():,}" for own in groups)]]
     for name, values in _described(source):
         is_flag = bool(np.isin(values[~np.isnan(values)], (0, 1)).all())

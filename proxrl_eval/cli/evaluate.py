@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from proxrl_envs import Reads, Rule
+from proxrl_envs import Reads, Rule, Shift
 from proxrl_envs._util import checks
 from proxrl_envs._util.files import check_writable
 from proxrl_envs.formats.tables.layout import Layout
@@ -20,7 +20,7 @@ from proxrl_eval.cli import options
 from proxrl_eval.cli.files import Files, PolicyColumns, are_many, check_streams, in_flags, workers
 from proxrl_eval.cli.findings import Findings
 from proxrl_eval.cli.output import json_option, print_json, say
-from proxrl_eval.cli.sources import Source, check_stored
+from proxrl_eval.cli.sources import Source, check_stored, numbers_in
 from proxrl_eval.cli.subgroups import estimated, subgroups
 from proxrl_eval.cli.summary import show_summary
 from proxrl_eval.cli.table_options import table_options
@@ -66,7 +66,8 @@ def _shares(context: click.Context, parameter: click.Parameter, given: str | Non
 )
 @click.option("--saved-policy", "saved", multiple=True, metavar="FILE", help="A policy from `proxrl learn --out`.")
 @click.option("--rule", "rules", multiple=True, metavar="EXPRESSION", help="A policy such as 'cd4 < 350 or step > 2'.")
-@click.option("--always", multiple=True, metavar="LABEL", help="The policy that always takes this action.")
+@click.option("--always", multiple=True, metavar="LABEL", help="The policy that always takes this action, or dose.")
+@click.option("--shift", "shifts", multiple=True, metavar="X", help="The dose that would have been given, plus this.")
 @click.option(
     "--frames", default=1, type=click.IntRange(1), help="Observations that the function or model takes, stacked."
 )
@@ -114,6 +115,7 @@ def evaluate(
     saved: tuple[str, ...],
     rules: tuple[str, ...],
     always: tuple[str, ...],
+    shifts: tuple[str, ...],
     frames: int,
     gamma: float,
     horizon: int | None,
@@ -158,10 +160,10 @@ def evaluate(
     """
     from proxrl_eval.benchmark.catalogue import make_estimator
 
-    if not (columns or probabilities or functions or models or saved or rules or always):
+    if not (columns or probabilities or functions or models or saved or rules or always or shifts):
         raise click.UsageError(
-            "give a policy: --rule, --policy-column, --policy-probabilities, --policy, --d3rlpy-model, --saved-policy "
-            "or --always"
+            "give a policy: --rule, --policy-column, --policy-probabilities, --policy, --d3rlpy-model, --saved-policy, "
+            "--always or --shift"
         )
     if jobs == 0 or (jobs and dask):
         raise click.UsageError("--jobs takes a number of processes, or -1, and does not go with --dask")
@@ -173,6 +175,7 @@ def evaluate(
         raise click.UsageError(f"--curve and --among need an estimator such as the default, and not {estimator}")
     if twin and among:
         raise click.UsageError("--twin gives values for everyone, so it does not go with --among")
+    amounts = [(word, numbers_in("--shift", word)) for word in shifts]
     for text in rules:
         Rule(text)  # a slip should not cost a reading of the log
     if twin:
@@ -199,12 +202,15 @@ def evaluate(
         source = replace(
             source, names_context=set(asked.get("context", ["*"])).isdisjoint("*") and "proxies" not in asked
         )
-        if among is not None:
+        if among is not None and not source.data.steps.doses:
             among = source.action_labels[
                 source.action_number("--among", among, source.open_table and source.open_table())
             ]
         groups = [] if by is None else subgroups(source, by)
         policies = source.policies(functions, models, saved, rules, always, frames)
+        policies = {
+            f"shift {word}": Shift(numbers[0] if len(numbers) == 1 else numbers) for word, numbers in amounts
+        } | policies
         windows = [reads_of(policy, source.data).window for policy in policies.values()]
         reads = Reads(max(filter(None, windows)) if all(windows) else None)
         if reduction is None and reads != Reads():
@@ -243,7 +249,10 @@ def evaluate(
             estimates, is_ordinary = opinion.judged(estimates, lower_is_better), ordinary is estimates
             ordinary = estimates if is_ordinary else ordinary
         curves = {name: estimate.curve() for name, estimate in estimates.items() if curve}
-    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better, opinion, among, curves)
+        response = (
+            fitted.dose_response() if report and source.data.steps.doses and hasattr(fitted, "dose_response") else None
+        )
+    findings = Findings(source, estimates, ordinary, groups, shares, lower_is_better, opinion, among, curves, response)
     if not as_json:
         (Findings.show if verbose else show_summary)(findings)
     if report:

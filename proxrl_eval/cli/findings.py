@@ -18,6 +18,7 @@ from proxrl_eval.display.curves import curve_table, plot_curves
 from proxrl_eval.display.page import Page, as_png
 from proxrl_eval.results.comparisons import Ranking, compare, rank
 from proxrl_eval.results.curves import Curve
+from proxrl_eval.results.dose_response import DoseResponse
 from proxrl_eval.results.estimate import Bounds, Estimate, is_by_propensities
 from proxrl_eval.results.exposure import Shares
 from proxrl_eval.roles.reductions import NoProxy, TwoViews
@@ -84,10 +85,7 @@ def how_it_was_read(source: Source) -> Iterator[Block]:
     rows = [
         ["episodes", f"{outline.n_episodes:,}, with {outline.n_steps:,} steps"],
         ["lengths", f"{shortest:,} to {longest:,}, mean {outline.n_steps / outline.n_episodes:.3g}"],
-        [
-            "actions",
-            ", ".join(f"{i} = {label}" for i, label in enumerate(data.labels.actions)) or f"0 to {data.n_actions - 1}",
-        ],
+        ["actions", ", ".join(source.described_actions)],
     ]
     if source.clusters:
         rows.insert(1, ["clusters", f"{source.clusters:,}"])
@@ -113,6 +111,7 @@ class Findings:
     twin: SecondOpinion | None = None
     among: str | None = None
     curves: Mapping[str, Curve] = field(default_factory=dict)
+    dose_response: DoseResponse | None = None
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -134,7 +133,8 @@ class Findings:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.source.notes, *(self.first.logged.notes if self.first.logged else ())]
+        own = (note for each in self.estimates.values() if each.logged for note in each.logged.notes)
+        return [*self.source.notes, *dict.fromkeys(own)]
 
     @property
     def brief_assumption(self) -> str:
@@ -287,6 +287,8 @@ class Findings:
             event = self.source.data.labels.events[:1]
             picture = plot_curves(self.curves, f"risk of {event[0]}" if event else "")
             page.picture(as_png(picture), "Each policy's curve, beside the log's")
+        if self.dose_response:
+            page.picture(as_png(self.dose_response.plot()), "The value of each constant dose")
         for block in (*self._comparisons(), *self.extras()):
             page.section(*block)
         for name in self.estimates:
@@ -374,6 +376,7 @@ class Findings:
             "steps": data.steps.outline.n_steps,
             "lengths": self.source.lengths,
             "actions": data.labels.actions or list(range(data.n_actions)),
+            "action_bounds": None if data.action_bounds is None else data.action_bounds.T.tolist(),
             "columns": self.source.roles,
             "encoding": data.labels.observations,
             "notes": [*self.source.alerts, *self.notes],

@@ -24,6 +24,7 @@ from proxrl_eval._util.imports import import_object
 from proxrl_eval.cli.files import Files, PolicyColumns
 from proxrl_eval.cli.portable import Unreachable, portable
 from proxrl_eval.learning.policy import load_policy
+from proxrl_eval.results.dose_response import constant
 
 if TYPE_CHECKING:
     from proxrl_envs.formats.tables.table import Table
@@ -136,7 +137,7 @@ class Source:
         named += ((text, self._rule(text)) for text in rules)
         named += (self._always(word, table) for word in always)
         labels = self.data.labels.actions
-        if models and labels and labels != tuple(map(str, range(len(labels)))):
+        if models and labels and not self.data.steps.doses and labels != tuple(map(str, range(len(labels)))):
             self.notes.append(
                 "A model's actions are taken as numbered above. If it was trained on another numbering, put its "
                 "numbers in the action column."
@@ -150,7 +151,7 @@ class Source:
         if not Path(file).is_file():
             raise FileNotFoundError(f"there is no file {file}")
         try:
-            found: Policy = by_name(load_policy(file), self._usable, self.data.labels.actions)
+            found: Policy = by_name(load_policy(file), self._usable, self.data.labels.actions, self.data.steps.doses)
         except ValueError as error:
             raise ValueError(str(error).replace("this policy", file)) from error
         return found
@@ -162,14 +163,26 @@ class Source:
         return [f"({name})" if name.partition("=")[0] in withheld else name for name in self.data.labels.observations]
 
     def _rule(self, text: str) -> Policy:
-        by_name(rule := Rule(text), self._usable, self.action_labels)  # refuses an unknown word before any fit
+        by_name(
+            rule := Rule(text), self._usable, self.action_labels, self.data.steps.doses
+        )  # refuses an unknown word before any fit
         return rule
 
     @property
     def action_labels(self) -> Sequence[str]:
         return self.data.labels.actions or [str(number) for number in range(self.data.n_actions)]
 
+    @property
+    def described_actions(self) -> list[str]:
+        labels, steps = self.data.labels.actions, self.data.steps
+        if steps.doses:
+            names, ranges = labels or ["dose"] * steps.doses.size, str(steps.doses).split(", ")
+            return [f"{name} from {each}" for name, each in zip(names, ranges, strict=True)]
+        return [f"{i} = {label}" for i, label in enumerate(labels)] or [f"0 to {steps.n_actions - 1}"]
+
     def _always(self, word: str, table: "Table | None") -> tuple[str, Policy]:
+        if doses := self.data.steps.doses:
+            return f"always {word}", partial(constant, doses.checked("--always", [numbers_in("--always", word)], 1))
         action = self.action_number("--always", word, table)
         return f"always {self.action_labels[action]}", lambda observations: np.full(len(observations), action)
 
@@ -191,6 +204,13 @@ class Source:
             raise ValueError(f"--policy takes MODULE:FUNCTION; for an expression, write {shlex.join(['--rule', name])}")
         policy = import_object(name) if self.shards is None else portable(name, import_object(name))
         return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
+
+
+def numbers_in(flag: str, word: str) -> list[float]:
+    try:
+        return [float(each) for each in word.split(",")]
+    except ValueError:
+        raise ValueError(f"{flag} takes a number, or one for each dimension of the dose; got {word!r}") from None
 
 
 def _check_reads_no_leak(table: "Table", name: str, policy: Policy) -> None:

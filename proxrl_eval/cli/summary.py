@@ -46,7 +46,7 @@ def what_was_read(source: Source, notes: Sequence[str]) -> Iterator[str]:
     (shortest, longest), count = source.lengths, data.steps.outline.n_episodes
     length = f"{shortest:,} to " * (shortest < longest) + f"{longest:,} step{'s' * (longest > 1)}"
     clusters = f" in {source.clusters:,} clusters" if source.clusters else ""
-    actions = [f"{i} = {label}" for i, label in enumerate(data.labels.actions)] or [f"0 to {data.n_actions - 1}"]
+    actions = source.described_actions
     yield f"Read {source.name}: {count:,} episodes of {length}{clusters}; actions {listed(actions, _MOST_NAMES)}"
     for role, title in _ROLES.items():
         if names := [name for name, given in source.roles.items() if given.partition(",")[0] == role]:

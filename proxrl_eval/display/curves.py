@@ -7,6 +7,7 @@ import numpy as np
 
 from proxrl_eval.display.text import figure, printable
 from proxrl_eval.results.curves import Curve
+from proxrl_eval.results.dose_response import DoseResponse
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,4 +57,27 @@ def plot_curves(curves: Mapping[str, Curve], what: str = "") -> "Figure":
     axes.set(xlabel=_axis(first), xlim=(0, None), title="Each band holds at all times at once, with 95% confidence")
     axes.xaxis.get_major_locator().set_params(integer=bool((times % 1 == 0).all()))
     axes.spines[["top", "right"]].set_visible(False)
+    return picture
+
+
+def plot_dose_response(found: DoseResponse) -> "Figure":
+    from proxrl_eval.display.figures import Picture
+    from proxrl_eval.display.plots import BLUE, GREY, ORANGE
+
+    picture, values = Picture(7.5, 4.6), np.array([each.value for each in found.estimates])
+    above, below = picture.subplots(2, sharex=True, height_ratios=[5, 1])
+    above.plot(found.doses, values, ".-", color=BLUE, label="the same dose for everyone, with 95% intervals")
+    above.fill_between(
+        found.doses, *np.transpose([each.interval() for each in found.estimates]), color=BLUE, alpha=0.18
+    )
+    if (warned := np.array([bool(each.warnings) for each in found.estimates])).any():
+        above.plot(found.doses[warned], values[warned], "x", color=ORANGE, markersize=9, label="with a warning")
+    above.axhline(found.estimates[0]._of_the_log().value, color=GREY, linestyle="--", label="the log")
+    above.set_ylabel("value")
+    above.legend(frameon=False)
+    below.hist(found.logged, 50, color=GREY)
+    below.set_xlabel(printable(found.name), parse_math=False)
+    below.set(ylabel="logged", yticks=[])
+    for axes in (above, below):
+        axes.spines[["top", "right"]].set_visible(False)
     return picture

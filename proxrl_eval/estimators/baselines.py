@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _MAX_LEVELS = 300  # of a proxy; larger matrices of counts are never invertible
 @dataclass(frozen=True, kw_only=True)
 class MeanReward(Options):
     """The mean logged return, allowing for drop-out, whatever the policy: the value of the logging policy."""
+
+    takes_doses: ClassVar[bool] = True
 
     def fit(self, data: Trajectories | Shards) -> "FittedMean":
         """Sum each episode's rewards. The result has `estimate()`."""

@@ -7,20 +7,25 @@ from typing import cast
 
 import numpy as np
 
-from proxrl_envs import Reads, Shards, Trajectories
+from proxrl_envs import Reads, Shards, Shift, Trajectories
 from proxrl_envs.data.steps import is_constant
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
 from proxrl_eval._util.threads import single_threaded
+from proxrl_eval.bridges.automatic import Automatic
+from proxrl_eval.bridges.belief.learner import Belief
 from proxrl_eval.bridges.canonical.learners import Tabular
 from proxrl_eval.bridges.learner import Fit, MarginalBridges
 from proxrl_eval.estimators.base import ProximalOptions
 from proxrl_eval.estimators.problem import Problem, cannot_stream
 from proxrl_eval.estimators.second_opinions import over_imputations, with_propensities
 from proxrl_eval.estimators.subgroups import Subgroup, Where, action_number
+from proxrl_eval.results.comparisons import compare
+from proxrl_eval.results.dose_response import DoseResponse
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import Scores
+from proxrl_eval.roles.doses import stopped_share
 from proxrl_eval.roles.levels import Levels
 from proxrl_eval.roles.previous_action import Kept, is_chosen_once, remembering, without_previous_action
 from proxrl_eval.roles.reductions import check_allowed
@@ -43,6 +48,11 @@ class MarginalProximalDR(ProximalOptions):
     """
 
     stationary: bool | None = None
+
+    @property
+    def takes_doses(self) -> bool:
+        """Whether its learner takes continuous actions."""
+        return isinstance(self.learner, Automatic | Belief)
 
     @single_threaded()
     def fit(self, data: Trajectories | Shards) -> "FittedMarginal":
@@ -80,6 +90,15 @@ class FittedMarginal:
         Returns:
             An `Estimate`, with a doubly robust score for each episode.
         """
+        if not isinstance(policy, Shift):
+            return self._estimate(policy, where, among)
+        result = _from_the_log(*(self._estimate(each, where, among) for each in (policy, Shift(0))))
+        if result.logged and (share := stopped_share(policy, self.problem.data.steps)):
+            notes = *result.logged.notes, f"{policy!r} stops at a bound of the dose at {share:.1%} of the steps."
+            result = replace(result, logged=replace(result.logged, notes=notes))
+        return result
+
+    def _estimate(self, policy: Policy, where: Where | None, among: object) -> Estimate:
         with single_threaded():
             ((problem, scores, subgroup),), is_kept = self._scores(policy, where, among, None)
             result = problem.conclude(scores, self.options.score, subgroup)
@@ -88,6 +107,13 @@ class FittedMarginal:
             if among is not None or is_kept:  # which the chance of the logged action alone does not identify
                 return result
             return with_propensities(problem, result, policy, where, self.options.bridges is None)
+
+    def dose_response(self, doses: Sequence[float] | None = None, dimension: int = 0) -> DoseResponse:
+        """The value of each of some constant doses; by default, of 11 across the log's. It has `plot()`.
+
+        With several dimensions, the others are held at their logged medians.
+        """
+        return DoseResponse.of(self.estimate, self.problem.data, doses, dimension)
 
     @single_threaded()
     def _by_horizon(
@@ -120,7 +146,8 @@ class FittedMarginal:
         is_own = subgroup and steps.longest == 1 and subgroup.reads_only(problem.proxies.context, steps)
         if subgroup and where and not is_own:
             plain = partial(without_previous_action, steps.observations.shape[1:])
-            target = replace(subgroup, where=(lambda seen: where(plain(seen))) if remembers else where).restrict(target)
+            is_wider = remembers or target.reads_dose
+            target = replace(subgroup, where=(lambda seen: where(plain(seen))) if is_wider else where).restrict(target)
         found = cast(Fit, bridges).by_horizon(target, horizons) if horizons else [bridges.scores(target)]
         if where and is_own:
             found = list(map(Subgroup.of(where, steps, problem.survey).own, found))
@@ -143,8 +170,18 @@ class FittedMarginal:
         if not remembers and is_chosen_once(data):
             table = problem.probabilities(policy)
             if not (is_constant(table, steps.offsets) and (table.max(1) == 1).all()):
+                if steps.doses:
+                    raise ValueError("the dose is given once here, so a policy's must stay the same within an episode")
                 return Kept(Reads(), target.act, data.n_actions, target, steps.observations.shape[1:]), True
         return target, remembers
+
+
+def _from_the_log(shifted: Estimate, unshifted: Estimate) -> Estimate:
+    """The log's own value, plus what the shift changes. The errors that the two fits share then cancel."""
+    gain, ours, theirs = compare(shifted, unshifted), shifted._by_horizon, unshifted._by_horizon
+    by_horizon = (lambda each: list(map(_from_the_log, ours(each), theirs(each)))) if ours and theirs else None
+    scores = shifted._of_the_log().scores + gain.scores
+    return replace(shifted, scores=scores, allowance=gain.allowance, _by_horizon=by_horizon)
 
 
 @single_threaded()
@@ -156,7 +193,7 @@ def _fit(
     is_study = problem.data.labels.events or (problem.logged.is_risk and is_constant(steps.actions, steps.offsets))
     if is_study and options.bridges is None and steps.longest >= problem.horizon:
         stationary = stationary or (False if steps.longest > 1 else None)  # a hazard's drift is too faint to test for
-        if not (problem.survey or remembers or np.ptp(steps.observations, axis=0).any()):
+        if not (problem.survey or remembers or steps.doses or np.ptp(steps.observations, axis=0).any()):
             fold, learner = 0 * fold, Tabular()  # plain means need no cross-fitting: the Aalen-Johansen estimator
     sample = problem.sample(fold, window, stationary, None, among, remembers)
     cells = sample.cells

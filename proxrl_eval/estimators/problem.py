@@ -13,7 +13,7 @@ from proxrl_envs import Shards, Trajectories
 from proxrl_envs._util.arrays import Array, read_only
 from proxrl_envs.data.fields import IMPUTED, MARKED
 from proxrl_envs.data.steps import Steps
-from proxrl_envs.policies.protocol import Policy, by_name
+from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.survey import Survey
 from proxrl_eval import caveats
@@ -35,7 +35,7 @@ from proxrl_eval.roles.blanks import ContextDraws, blank_share, flagged
 from proxrl_eval.roles.columns import Selection
 from proxrl_eval.roles.follow_up import FollowUp
 from proxrl_eval.roles.levels import Levels
-from proxrl_eval.roles.previous_action import with_previous_action
+from proxrl_eval.roles.previous_action import target_on, with_previous_action
 from proxrl_eval.roles.reductions import NoProxy, Proxies, Reduction, default_reduction
 from proxrl_eval.roles.sample import Encoder, Outcomes, Sample
 from proxrl_eval.roles.stages import probabilities
@@ -73,7 +73,10 @@ class Problem:
 
     @classmethod
     def of(cls, options: object, data: Trajectories, reduction: Reduction | None = None) -> "Problem":
-        """`options` is the estimator, with the defaults unless it is an `Options`. `reduction` overrides its own."""
+        """`options` is the estimator, with the defaults unless it is an `Options`. `reduction` overrides its own.
+
+        A log with continuous actions is refused, unless the estimator has `takes_doses = True`.
+        """
         if isinstance(data, Shards):
             raise cannot_stream(type(options).__name__, "use MarginalProximalDR")
         return cls.of_any(options, data, reduction)
@@ -81,7 +84,8 @@ class Problem:
     @classmethod
     def of_any(cls, options: object, data: Trajectories | Shards, reduction: Reduction | None = None) -> "Problem":
         """As `of`, for an estimator that can stream a log in many files."""
-        name, options = type(options).__name__, options if isinstance(options, Options) else Options()
+        name, takes_doses = type(options).__name__, getattr(options, "takes_doses", False)
+        options = options if isinstance(options, Options) else Options()
         survey = None
         if isinstance(data, Shards):
             survey = data._survey(options.gamma, options.horizon)
@@ -89,6 +93,12 @@ class Problem:
         if not isinstance(data, Trajectories):
             raise TypeError(
                 f"data must be a Trajectories, got {type(data).__name__}; see its from_table and from_d3rlpy"
+            )
+        if data.steps.doses and not takes_doses:
+            bridges = getattr(options, "bridges", None)
+            raise ValueError(
+                f"{f'bridges={type(bridges).__name__}()' if bridges else name} needs discrete actions, and these are "
+                "continuous. MarginalProximalDR takes them, with its default learner or Belief; so do Twin and FQE"
             )
         if len(data) < 2:
             raise ValueError("one episode gives no standard error; at least 2 are needed")
@@ -136,7 +146,7 @@ class Problem:
 
     def target(self, policy: Policy) -> Target:
         """Any policy as checked probabilities."""
-        return Target.of(by_name(policy, self.data.labels.observations, self.data.labels.actions), self.data.n_actions)
+        return target_on(policy, self.data)
 
     def probabilities(self, policy: Policy) -> Array:
         """`(steps, n_actions)`: what any policy would do at each logged step, given the logged past."""

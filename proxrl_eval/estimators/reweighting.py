@@ -35,7 +35,7 @@ class RewardModel(NamedTuple):
         )
         sums, counts = (np.bincount(steps.step, weights * x, steps.longest) for x in (steps.rewards, 1))
         means, columns = sums / np.where(counts > 0, counts, 1), linear.with_constant(inputs.transform(steps))
-        taken = [weights * (steps.actions == action) for action in range(steps.n_actions)]
+        taken = [weights * (steps.choices == action) for action in range(steps.n_actions)]
         grams = np.array([linear.gram(columns[each > 0], each[each > 0]) for each in taken])
         ridge = SharedRidge.of(grams, *np.ones((2, columns.shape[1])) * [[1], [10]])
         return cls(follow_up, inputs, means, ridge(taken * (steps.rewards - means[steps.step]) @ columns))
@@ -45,7 +45,7 @@ class RewardModel(NamedTuple):
 
         `policy` `(steps, actions)` is weighed against the recorded propensities; without one, the log is the target.
         """
-        (ratio, onward), taken = self.follow_up.transform(steps), (np.arange(len(steps.actions)), steps.actions)
+        (ratio, onward), taken = self.follow_up.transform(steps), (np.arange(len(steps.actions)), steps.choices)
         table = self.means[steps.step, None] + linear.with_constant(self.inputs.transform(steps)) @ self.slopes.T
         expected = table[taken]
         if policy is not None:

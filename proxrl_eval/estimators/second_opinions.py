@@ -13,6 +13,7 @@ from proxrl_eval.decisions import Record
 from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.subgroups import Where
 from proxrl_eval.results.comparisons import compare
+from proxrl_eval.results.dose_response import DoseResponse
 from proxrl_eval.results.estimate import Estimate, standard_error
 
 _MOST_NOISE = 4.0  # times the proximal standard error, which importance sampling may have and still be preferred
@@ -33,6 +34,9 @@ class Imputed:
             return list(map(self._pooled, zip(*(curve(horizons) for curve in curves), strict=True)))
 
         return replace(self._pooled(found), _by_horizon=by_horizon if curves else None)
+
+    def dose_response(self, doses: Sequence[float] | None = None, dimension: int = 0) -> DoseResponse:
+        return DoseResponse.of(self.estimate, self.fits[0].problem.data, doses, dimension)
 
     @staticmethod
     def _pooled(found: Sequence[Estimate]) -> Estimate:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from proxrl_envs import Trajectories
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
+from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies.target import Target
 from proxrl_envs.shards.survey import Survey
@@ -75,11 +76,14 @@ class Subgroup:
     def restrict(self, target: Target) -> Target:
         if self.where is None:
             return target
-        return _Restricted(replace(target.reads, step=True), target.act, target.n_actions, target, self.where)
+        reads, doses, reads_dose = replace(target.reads, step=True), target.doses, target.reads_dose
+        return _Restricted(reads, target.act, target.n_actions, target, self.where, doses=doses, reads_dose=reads_dose)
 
 
 def action_number(among: object, data: Trajectories) -> int:
     """An action's label; or its number, unless that could be taken for a label."""
+    if data.steps.doses:
+        raise ValueError("among takes a discrete action, and these are continuous; use where= on a column")
     numbers = [str(number) for number in range(data.n_actions)]
     labels, word = list(data.labels.actions) or numbers, str(int(among) if isinstance(among, bool) else among)
     word = word if word in labels else word.removesuffix(".0")
@@ -118,6 +122,9 @@ class _Restricted(Target):
 
     def within(self, steps: Steps) -> Target:
         return replace(self, inner=self.inner.within(steps))
+
+    def coding(self, doses: DoseSpace) -> Target:
+        return replace(self, inner=self.inner.coding(doses))
 
     def _opening(self, table: Array, observations: Array) -> Array:
         return np.asarray(table * _accepted(self.where, observations[:, -1])[:, None])

@@ -129,11 +129,11 @@ class BeliefFilter(NamedTuple):
         return self._updated(columns, known, forecast, design)
 
     def evidence(self, columns: StepColumns) -> Array:
-        """`(actions, k)`: how far each logged action moves the belief through the linear fit, beside the average."""
+        """`(steps, k)`: how far each logged action moves the belief through the linear fit, beside the average."""
         size, calibration = self.axes.shape[1], self.calibration[-1]
-        slopes = self.slopes.mean((0, 1))[: (n_actions := columns.steps.n_actions)] @ self.axes
+        slopes = self.slopes.mean((0, 1))[: (n_actions := columns.actions.shape[1])] @ self.axes
         moved = (calibration[:n_actions] + slopes @ calibration[-size:]) @ (np.eye(size) - self.gain.by_age[-1])
-        return np.asarray(moved - columns.actions.mean(0) @ moved)
+        return np.asarray(columns.actions @ moved - columns.actions.mean(0) @ moved)
 
     def _updated(self, columns: StepColumns, known: Array, forecast: Array, design: Blocks) -> Beliefs:
         innovation, age = columns.outcome_proxy @ self.axes - forecast, self.age_of[columns.steps.step]

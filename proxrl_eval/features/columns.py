@@ -9,6 +9,7 @@ from proxrl_envs._util.arrays import Array, as_columns, informative
 from proxrl_envs.data.fields import MARKER
 from proxrl_envs.data.steps import Steps
 from proxrl_eval.decisions import Record
+from proxrl_eval.features.doses import DoseBasis
 from proxrl_eval.features.flexible import Flexible
 from proxrl_eval.features.rules import Rules
 from proxrl_eval.numerics import linear
@@ -23,6 +24,7 @@ MOST_FLEXIBLE = 4  # directions of the outcome proxy that a flexible regression 
 _LAGS = 2  # earlier steps that count one by one; those before them count through two means
 _FADING, _REACH = 0.8, 16  # the one weighs each step this much less than the next, and reaches back this far
 _ACTION_LAGS = 12  # the same for earlier actions as context, which take few columns
+_BY_DOSE = 32
 _LEAST_TRUST = 0.05
 _PROBES = 2000  # rows on which two instruments must agree to count as one
 
@@ -36,7 +38,7 @@ class StepColumns:
             and rules, and any past.
         proxies: The outcome proxy and the action proxy as later steps take them: never drawn at random.
         action_proxy: 0 at the steps that are not `proxied`.
-        actions: One-hot.
+        actions: One-hot; or 1 and the features of the dose.
         rewards: `(steps, 1)`.
         censoring: Final observations have no logged action, and so no belief: they are not counted as recorded.
         discount: One whose reach is the horizon's.
@@ -68,6 +70,24 @@ class StepColumns:
     def went_on(self) -> Array:
         """`(steps,)`, whether the next row is of the same episode."""
         return np.asarray(np.roll(self.steps.step, -1) > 0)
+
+    @property
+    def groups(self) -> Array:
+        """`(steps, n_actions)`, one-hot. Each gets a fit of its own, in which any `amounts` are inputs."""
+        return self.actions[:, : self.steps.n_actions]
+
+    @property
+    def amounts(self) -> Array:
+        """`(steps, k)`, the features of the dose; none for discrete actions."""
+        return self.actions[:, self.steps.n_actions :]
+
+    def with_amounts(self, inputs: Array, rows: Array | slice = slice(None)) -> Array:
+        """`inputs` at some `rows` with the dose's features, and its slope's products with the leading ones."""
+        if not (doses := self.steps.doses):
+            return inputs
+        amounts = self.amounts[rows]
+        products = amounts[:, : doses.size, None] * inputs[:, None, : _BY_DOSE // doses.size]
+        return np.hstack([inputs, amounts, products.reshape(len(inputs), -1)])
 
     @property
     def trust(self) -> Array | float:
@@ -147,6 +167,7 @@ class ColumnMap:
     imputer: Imputer | None = None
     past: Standardiser | None = None
     carries_over: bool = False
+    doses: DoseBasis | None = None
 
     @classmethod
     def fit(cls, sample: Sample) -> "ColumnMap":
@@ -154,7 +175,8 @@ class ColumnMap:
         cells, proxied = sample.cells, _proxied(sample)
         shown, rewards = cells.proxy_values[cells.proxy[proxied]], SoftClipper.fit(cells.steps.rewards[:, None])
         action_proxy = SoftClipper.fit(shown) if cells.has_proxies and proxied.any() else None
-        return cls(SoftClipper.fit(_observations(sample)), action_proxy, rewards, NormalScores({}), _markers(sample))
+        seen, doses = SoftClipper.fit(_observations(sample)), DoseBasis.fit(cells.steps) if cells.steps.doses else None
+        return cls(seen, action_proxy, rewards, NormalScores({}), _markers(sample), doses=doses)
 
     def transform(self, sample: Sample, drawn: bool = False) -> StepColumns:
         """Blank proxies are at their conditional means, which gives the belief's own mean given what is left.
@@ -177,7 +199,8 @@ class ColumnMap:
         if self.rules:
             context.append(self.rules.transform(context[0], fold))
         roles = np.hstack(context, dtype=np.float32), int(is_context.sum()), proxy, action_proxy, proxied
-        taken = np.eye(steps.n_actions, dtype=np.float32)[steps.actions], self.rewards.transform(steps.rewards[:, None])
+        amounts = linear.with_constant(self.doses.features(self.doses.code(steps.actions))) if self.doses else None
+        taken = steps.action_codes() if amounts is None else amounts, self.rewards.transform(steps.rewards[:, None])
         fitting = cells.weights, cells.onward, fold, sample.n_folds, sample.seed
         discount = min(sample.gamma, 1 - 1 / sample.horizon)
         columns = StepColumns(*(steps, *roles, roles[2:4], *taken, *fitting, discount, self.carries_over))
@@ -194,7 +217,7 @@ class ColumnMap:
 
     def ordinary(self) -> "ColumnMap":
         """With every column as context. The past's columns change with that, so it must be joined again."""
-        return ColumnMap(self.observations, None, self.rewards, NormalScores({}))
+        return ColumnMap(self.observations, None, self.rewards, NormalScores({}), doses=self.doses)
 
     def straightened(self, columns: StepColumns, record: Record) -> "ColumnMap":
         """With normal scores for each skewed outcome proxy that is then more nearly linear in all else."""

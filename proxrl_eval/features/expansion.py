@@ -151,10 +151,11 @@ class _Bend(NamedTuple):
 
     @classmethod
     def fit(cls, columns: StepColumns, straight: Array, core: Array, targets: Targets, stage: Array) -> "_Bend":
-        actions, n_actions, rng = columns.steps.actions, columns.steps.n_actions, np.random.default_rng(columns.seed)
+        actions, n_actions, rng = columns.steps.choices, columns.steps.n_actions, np.random.default_rng(columns.seed)
         left, known = np.zeros((len(actions), len(targets)), np.float32), np.column_stack([rows for _, rows in targets])
         for (target, rows), column in zip(targets, left.T, strict=True):
-            rest = rows * linear.residuals_by_group(target, straight, np.where(rows, stage * n_actions + actions, -1))
+            group = np.where(rows, stage * n_actions + actions, -1)
+            rest = rows * linear.residuals_by_group(target, columns.with_amounts(straight), group)
             column[:] = rest / rest.std() if rest.std() > 1e-5 * np.abs(target).max() else 0
 
         def errors(outputs: Array, rows: Array) -> Array:
@@ -203,8 +204,11 @@ def _families(columns: StepColumns, core: Array, targets: Targets) -> Array:
 
     families = [directions(columns.actions, targets[0][1])]
     for target, known in targets:
-        logged = [rows for rows in ((taken > 0) & known for taken in columns.actions.T) if rows.any()]
+        logged = [rows for rows in ((taken > 0) & known for taken in columns.groups.T) if rows.any()]
         families.append(np.hstack([directions(target, rows) for rows in logged]))
+        if doses := columns.steps.doses:  # those in which the dose's effect changes
+            left = linear.residuals(np.column_stack([target, columns.amounts[:, : doses.size]]), core)
+            families.append(directions(left[:, :1] * left[:, 1:], known))
     if columns.steps.outline.terminates and len(targets) > 1:
         families.append(directions(1.0 * columns.went_on, targets[1][1]))
     return np.hstack([family / np.sqrt(family.shape[1]) for family in families])

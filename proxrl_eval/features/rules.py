@@ -29,12 +29,20 @@ class Rules(NamedTuple):
 
     @classmethod
     def fit(
-        cls, context: Array, smooth: Array, actions: Array, outcomes: Array, weights: Array, fold: Array, record: Record
+        cls,
+        context: Array,
+        smooth: Array,
+        actions: Array,
+        outcomes: Array,
+        weights: Array,
+        fold: Array,
+        record: Record,
+        n_groups: int | None = None,
     ) -> "Rules | None":
         """Of the ways in which the one-hot `actions` most depart from the `smooth` features, and then of the reward.
 
         `outcomes` are the reward and the value of what follows. A rule that moves neither confounds nothing, and
-        balancing it would only add noise.
+        balancing it would only add noise. With doses, `actions` are `StepColumns`'s, of which `n_groups` are one-hot.
         """
         straight, left = linear.with_constant(context), linear.residuals(actions, smooth, weights)
         axes = linear.principal(linear.covariance(left, weights), _MOST_TREES, 1e-6)[1]
@@ -46,7 +54,9 @@ class Rules(NamedTuple):
         if not (own := own._replace(trees=[x for pair in pairs if (x := grow(*pair, name="the logged action"))])).trees:
             return None
         scores = own.transform(context, fold)
-        left = linear.residuals_by_group(np.hstack([outcomes, scores]), smooth, actions.argmax(1))
+        groups, amounts = np.hsplit(actions, [n_groups or actions.shape[1]])
+        inputs = np.hstack([smooth, amounts]) if amounts.size else smooth
+        left = linear.residuals_by_group(np.hstack([outcomes, scores]), inputs, groups.argmax(1))
         products = np.einsum("rt,rs->rts", *np.hsplit(left, [outcomes.shape[1]])).reshape(len(left), -1)
         among = linear.with_constant(actions).T * weights
         moved = np.abs(among @ products) / np.sqrt(among**2 @ products**2 + 1e-12)

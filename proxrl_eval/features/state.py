@@ -82,9 +82,9 @@ def _matters(columns: StepColumns, rest: Array, known: Array, belief: Array, rec
     """
     if columns.carries_over or not columns.went_on.any():
         return True
-    evidence = count = 0.0
+    evidence, count, known = 0.0, 0.0, columns.with_amounts(known)
     for future, shown in ((columns.rewards, True), (np.roll(belief, -1, 0), columns.went_on)):
-        for rows in (np.flatnonzero(taken * shown * columns.weights) for taken in columns.actions.T):
+        for rows in (np.flatnonzero(taken * shown * columns.weights) for taken in columns.groups.T):
             rows = rows[:: 1 + len(rows) // _MOST_ROWS]
             if (weights := columns.weights[rows]).sum() > 2 * (known.shape[1] + rest.shape[1]):
                 left = linear.residuals(np.hstack([rest[rows], future[rows]]), known[rows], weights)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array, as_columns, one_hot
+from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps
 from proxrl_eval.numerics import linear, ridge
 from proxrl_eval.numerics.scalers import z_scores
@@ -24,7 +24,7 @@ def column_shares(steps: Steps, used: Array, context: Sequence[int], names: Sequ
     if not len(places) or len(used) + steps.n_actions > min(_MOST_COLUMNS, size / _ROWS_A_COLUMN):
         return {}
     rows = np.random.default_rng(0).choice(len(steps.actions), size, replace=False)
-    columns, actions = as_columns(steps.observations[rows])[:, used], one_hot(steps.actions[rows], steps.n_actions)
+    columns, actions = as_columns(steps.observations[rows])[:, used], steps.action_codes(rows)
     weights = sampling_weights(steps)[rows] + _RIDGE  # these rows may all have none
     outcome = _partial(np.hstack([columns, actions]), steps.rewards[rows, None], weights)
     action = _partial(columns, actions, weights)

@@ -109,7 +109,7 @@ def _parts(steps: Steps, columns: Array) -> tuple[Array, Array, Array]:
 
 def _known(steps: Steps, around: Array) -> Array:
     """With slopes for each action, as an effect that varies calls for, unless those would be too many."""
-    taken = np.eye(steps.n_actions, dtype=np.float32)[steps.actions]
-    if around.shape[1] * steps.n_actions > _MOST_SLOPES:
+    taken = steps.action_codes()
+    if around.shape[1] * taken.shape[1] > _MOST_SLOPES:
         return np.hstack([taken, around])
     return np.hstack([taken, *(around * each[:, None] for each in taken.T)])

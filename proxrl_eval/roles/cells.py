@@ -142,7 +142,7 @@ class Cells:
     @cached_property
     def pair(self) -> Array:
         """Each step's index into a flattened table of (cell, action)."""
-        return np.asarray(self.cell * self.steps.n_actions + self.steps.actions)
+        return np.asarray(self.cell * self.steps.n_actions + self.steps.choices)
 
     @cached_property
     def counts(self) -> Array:

@@ -68,7 +68,7 @@ class Hazard(NamedTuple):
         return cls(levels, slopes, trees)
 
     def calibrated(self, inputs: Array, steps: Steps, at_risk: Array, lost: Array) -> "Hazard":
-        counts, place = sampling_weights(steps) * at_risk, steps.step * steps.n_actions + steps.actions
+        counts, place = sampling_weights(steps) * at_risk, steps.step * steps.n_actions + steps.choices
         shape, stayed = (steps.longest, steps.n_actions), counts * ~lost * self.weights(inputs, steps)
         wanted, found = (table_sums(place, each, shape) for each in (counts, stayed))
         return self._replace(scales=np.divide(wanted, found, out=np.ones(shape), where=found > 0))
@@ -76,7 +76,7 @@ class Hazard(NamedTuple):
     def weights(self, inputs: Array, steps: Steps) -> Array:
         """`(steps,)`, one over the chance of not being lost."""
         inputs = np.hstack([inputs, self.trees.transform(inputs, _units(steps))]) if self.trees else inputs
-        scale = 1 if self.scales is None else self.scales[steps.step, steps.actions]
+        scale = 1 if self.scales is None else self.scales[steps.step, steps.choices]
         return np.asarray(scale / np.maximum(expit(-self.levels[steps.step] - inputs @ self.slopes), _LEAST_CHANCE))
 
 
@@ -151,7 +151,7 @@ def _losses(steps: Steps) -> tuple[Array, Array, Array]:
 
 def _inputs(inputs: StepInputs, steps: Steps) -> tuple[Array, Array]:
     """What a loss may depend on: the views and the action; and once it is known, whether the reward was high or low."""
-    before = np.hstack([inputs.transform(steps), np.eye(steps.n_actions, dtype=np.float32)[steps.actions]])
+    before = np.hstack([inputs.transform(steps), steps.action_codes()])
     logged = np.sort(steps.outline.rewards[:: 1 + len(steps.outline.rewards) // 10_000])
     ranks = sum(np.searchsorted(logged, steps.rewards, side) for side in ("left", "right")) / len(logged) - 1
     return before, np.column_stack([before, 2 * ranks]).astype(np.float32)

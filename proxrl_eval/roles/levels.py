@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array, as_columns, one_hot
+from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps
 from proxrl_eval.decisions import Record
 from proxrl_eval.numerics import linear
@@ -89,7 +89,7 @@ def _payments(steps: Steps, proxies: Proxies, with_first: bool) -> tuple[Array, 
     step, seen = rows - steps.first[episode], z_scores(as_columns(steps.observations[rows])[:, :_MOST_COLUMNS])
     is_context, opens = np.isin(np.arange(seen.shape[1]), proxies.context), (step == 0) & with_first
     shown = z_scores(as_columns(proxies.action_proxy[rows])[:, :_MOST_COLUMNS])
-    known = np.hstack([one_hot(steps.actions[rows], steps.n_actions), seen[:, is_context]])
+    known = np.hstack([steps.action_codes(rows), seen[:, is_context]])
     inputs = np.column_stack([known, seen[:, ~is_context], opens, is_last & _is_whole(steps)[episode]])
     instruments = np.column_stack(
         [known, shown, step == 0, step == steps.longest - 1] if with_first else [known, step == steps.longest - 1]

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from proxrl_envs import Reads, Trajectories
+from proxrl_envs import Reads, Shift, Trajectories
 from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.steps import Steps, is_constant
 from proxrl_envs.formats.stored import observation_names
 from proxrl_envs.policies.protocol import Policy, by_name
 from proxrl_envs.policies.target import Target
+from proxrl_eval.roles.doses import shifted
 
 
 def with_previous_action(data: Trajectories) -> Trajectories:
@@ -39,15 +40,22 @@ def with_previous_names(data: Trajectories) -> tuple[str, ...]:
 
 def remembering(policy: Policy, data: Trajectories) -> Target | None:
     """A rule that reads the previous action, as a target on those columns."""
-    if getattr(policy, "_reads_previous_action", False) is not True:
+    if getattr(policy, "_reads_previous_action", False) is not True or data.steps.doses:
         return None
     return Target.of(by_name(policy, with_previous_names(data), data.labels.actions), data.n_actions)
 
 
 def reads_of(policy: Policy, data: Trajectories) -> Reads:
     """What a policy reads, when the previous action counts as a part of the observation."""
-    named = by_name(policy, data.labels.observations, data.labels.actions)
-    return (remembering(policy, data) or Target.of(named, data.n_actions)).reads
+    return (remembering(policy, data) or target_on(policy, data)).reads
+
+
+def target_on(policy: Policy, data: Trajectories) -> Target:
+    """Any policy as checked probabilities, or doses, for this log's columns and actions."""
+    if isinstance(policy, Shift):
+        return shifted(policy, data.steps)
+    named = by_name(policy, data.labels.observations, data.labels.actions, data.steps.doses)
+    return Target.of(named, data.steps.action_space)
 
 
 def without_previous_action(shape: tuple[int, ...], observations: Array) -> Array:

@@ -163,12 +163,17 @@ def _from_past(steps: Steps, lag: int, with_last_step: bool) -> Proxies:
     categories = []
     if with_last_step:
         # Code 0 stands for "not logged". A step with no predecessor keeps its place, with a Z of its own.
-        actions = None if steps.prior_actions is None else steps.prior_actions + 1
+        actions = None if steps.prior_actions is None else _levels(steps, steps.prior_actions) + 1
         edges = reward_edges(steps.outline.rewards)
         rewards = None if steps.prior_rewards is None else np.searchsorted(edges, steps.prior_rewards) + 1
-        categories.append(lagged(steps, steps.actions + 1, actions, 1))
+        categories.append(lagged(steps, _levels(steps, steps.actions) + 1, actions, 1))
         categories.append(lagged(steps, np.searchsorted(edges, steps.rewards) + 1, rewards, 1))
     return Proxies(as_columns(observations), steps.context, tuple(categories), steps.prior_observations is not None)
+
+
+def _levels(steps: Steps, actions: Array) -> Array:
+    """Any function of a valid Z is valid, so a dose counts by the quarter of its range that it lies in."""
+    return np.minimum(4 * steps.doses.code(actions)[:, 1], 3).astype(int) if steps.doses else actions
 
 
 def lagged(steps: Steps, values: Array, prior: Array | None, lag: int) -> Array:

@@ -9,6 +9,7 @@ from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies.target import Target
 from proxrl_eval.roles.cells import Cells
 from proxrl_eval.roles.columns import Selection
+from proxrl_eval.roles.doses import with_dose
 from proxrl_eval.roles.follow_up import FollowUp
 from proxrl_eval.roles.reductions import Proxies
 
@@ -49,7 +50,7 @@ def stages_of(cells: Cells, horizon: int) -> list[Stage]:
         rows = steps.first[episode] + step
         goes_on = np.minimum(steps.lengths[episode], horizon) > step + 1
         onward = slice(None) if goes_on.all() else np.flatnonzero(goes_on)
-        codes = (cells.proxy[rows], cells.cell[rows], steps.actions[rows], cells.pair[rows])
+        codes = (cells.proxy[rows], cells.cell[rows], steps.choices[rows], cells.pair[rows])
         weights = cells.onward[rows[onward]], cells.weights[rows], cells.shown[rows]
         stages.append(Stage(step, rows, episode, *codes, steps.rewards[rows], onward, *weights))
         episode = episode[onward]
@@ -63,11 +64,12 @@ def on_stages(target: Target, cells: Cells, stages: list[Stage]) -> list[Array]:
         table = target.probabilities(cells.windows, 0)
         return [table.take(stage.cell, axis=0) for stage in stages]
     frame, reward = distinct_rows(as_columns(steps.observations)).codes, distinct_rows(steps.rewards).codes
+    taken = distinct_rows(steps.actions).codes if steps.doses else steps.actions
     tables, known = [], np.zeros(steps.n_episodes, np.intp)
     for stage in stages:
         lags = np.arange(min(stage.step + 1, window or stage.step + 1))[::-1]
         if window is None:
-            before = (steps.actions[stage.rows - 1], reward[stage.rows - 1]) if stage.step else ()
+            before = (taken[stage.rows - 1], reward[stage.rows - 1]) if stage.step else ()
             known, first = distinct_tuples(known, frame[stage.rows], *before)
         else:
             known, first = distinct_tuples(*(frame[stage.rows - lag] for lag in lags))
@@ -81,9 +83,12 @@ def on_stages(target: Target, cells: Cells, stages: list[Stage]) -> list[Array]:
 
 def probabilities(target: Target, steps: Steps) -> Array:
     """`(steps, n_actions)`: what any policy would do at each logged step, given the logged past."""
+    if target.reads_dose:
+        return target.probabilities(with_dose(steps), 0)
     nothing = Proxies(np.zeros((len(steps.actions), 0)), tuple(range(steps.n_columns)))
     cells = Cells.of(steps, nothing, 1, (Selection(np.arange(steps.n_columns), np.zeros(0, int), []), FollowUp()))
-    stages, table = stages_of(cells, int(steps.lengths.max())), np.empty((len(steps.actions), steps.n_actions))
+    width = 1 + steps.doses.size if steps.doses else steps.n_actions
+    stages, table = stages_of(cells, int(steps.lengths.max())), np.empty((len(steps.actions), width))
     for stage, rows in zip(stages, on_stages(target, cells, stages), strict=True):
         table[stage.rows] = rows
     return table

@@ -16,6 +16,7 @@ from proxrl_eval.display.text import figure, listed, printable
 from proxrl_eval.roles.assumptions import breaches, leaks
 from proxrl_eval.roles.assumptions.given_away import is_paid_once
 from proxrl_eval.roles.columns import Selection
+from proxrl_eval.roles.doses import binned
 from proxrl_eval.roles.reductions import default_reduction
 from proxrl_eval.screening.balance import BALANCED, RARE, Differences, differences, of_logged, propensities
 from proxrl_eval.screening.proxies import ProxyCandidate, ProxyFindings, candidates, proxy_findings
@@ -194,7 +195,7 @@ def screen(data: Trajectories, seed: int = 0) -> Screening:
 
     Steps are pooled, and a large log is sampled. Nothing here changes an estimate.
     """
-    data, steps = data.without_oracle(), data.steps
+    steps = (data := binned(data.without_oracle())).steps
     sample = Screened.of(data, seed)
     chances, proxies = propensities(sample, seed), proxy_findings(sample)
     inverse, share = 1 / of_logged(sample, chances), sample.weights / sample.weights.sum()

@@ -10,7 +10,8 @@ from proxrl_envs._util.arrays import Array
 from proxrl_eval.bridges.belief.model import BeliefModel, Encoded
 from proxrl_eval.bridges.belief.rows import SortedSteps
 from proxrl_eval.features.belief import Beliefs
-from proxrl_eval.features.expansion import BELIEF, CONSTANT, CONTEXT, LoggingValue
+from proxrl_eval.features.doses import DoseProducts
+from proxrl_eval.features.expansion import BELIEF, CONSTANT, CONTEXT, Expansion, LoggingValue
 from proxrl_eval.numerics import linear
 from proxrl_eval.numerics.blocks import Blocks
 from proxrl_eval.numerics.scalers import Standardiser
@@ -67,6 +68,8 @@ class BatchMap(NamedTuple):
 
     Attributes:
         propensity: The logged action's slopes on the leading features.
+        products: With continuous actions, the features that hold the dose.
+        expansion: The model's, with the kinds and channels of those too.
         curves: The scaler of the leading curved features at the forecast. As in two-stage least squares, the first
             stage must span the second, or what it misses becomes a bias; so they join the design of its `Influence`.
     """
@@ -75,6 +78,8 @@ class BatchMap(NamedTuple):
     value: LoggingValue
     propensity: Array
     curves: Standardiser | None
+    products: DoseProducts | None
+    expansion: Expansion
 
     @classmethod
     def fit(cls, sample: Sample, model: BeliefModel, encoded: Encoded) -> "BatchMap":
@@ -82,12 +87,13 @@ class BatchMap(NamedTuple):
         value = LoggingValue.fit(features, columns)
         straight = features[:, : len(kinds)] * np.isin(kinds, (CONSTANT, BELIEF, CONTEXT))
         propensity = linear.slopes(columns.actions, straight, columns.weights).astype(np.float32)
-        return cls(
-            model,
-            value,
-            propensity,
-            encoded.beliefs and Standardiser.fit(_curves(model, encoded, 1 + len(features) // _SCALED_ON)),
-        )
+        curves = encoded.beliefs and Standardiser.fit(_curves(model, encoded, 1 + len(features) // _SCALED_ON))
+        products, whole = None, model.expansion
+        if basis := model.columns.doses:
+            products = DoseProducts.of(basis, len(whole.kinds), whole.indices)
+            wider = products.extend(whole.kinds, whole.channels, len(kinds), 1 + model.state.sizes[0])
+            whole = whole._replace(kinds=wider[0], channels=wider[1])
+        return cls(model, value, propensity, curves, products, whole)
 
     def transform(self, sample: Sample, encoded: Encoded | None = None) -> BeliefBatch:
         """`encoded` is the sample through the model, if that is known."""
@@ -95,15 +101,19 @@ class BatchMap(NamedTuple):
         (columns, beliefs, features), stage_of = encoded, self.model.stage_of
         if beliefs and self.curves:
             curves, design = self.curves.transform(_curves(self.model, encoded)).astype(np.float32), beliefs.design
-            added = (curves[design.order] * taken[:, None] for taken in columns.actions[design.order].T)
+            straight = columns.actions[:, : 1 + self.products.basis.size if self.products else None]
+            added = (curves[design.order] * taken[:, None] for taken in straight[design.order].T)
             beliefs = beliefs._replace(design=replace(design, features=np.hstack([design.features, *added])))
         steps, shape = columns.steps, (int(stage_of.max()) + 1, sample.n_folds, columns.steps.n_actions)
-        blocks = Blocks.of(features, (stage_of[steps.step], columns.fold, steps.actions), shape)
+        whole = np.hstack([features, self.products.transform(features, columns.amounts)]) if self.products else features
+        blocks = Blocks.of(whole, (stage_of[steps.step], columns.fold, steps.choices), shape)
         order, successor = blocks.order, np.where(columns.went_on, np.roll(blocks.place, -1), -1)
         counts, shown = ((each * columns.trust)[order] for each in (columns.weights, sample.cells.shown))
         weights = counts, shown, columns.censoring[order], np.zeros(len(order))
         starts = blocks.place[steps.first], sample.fold, sample.cells.starts, sample.members
-        rows = SortedSteps(blocks, sample.outcomes[order], *weights, successor[order], *starts, sample.gamma)
+        rows = SortedSteps(
+            blocks, sample.outcomes[order], *weights, successor[order], *starts, sample.gamma, self.products
+        )
         stages = stage_of[np.minimum(np.arange(sample.horizon), len(stage_of) - 1)]
         propensities = blocks.features[:, : len(self.propensity)] @ self.propensity
         return BeliefBatch(sample, beliefs, rows, stages, self.value.transform(features, columns)[order], propensities)

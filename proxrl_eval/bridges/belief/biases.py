@@ -39,7 +39,7 @@ class Doubts(NamedTuple):
         cls, batch: BeliefBatch, stages: Sequence[Regressions], model: BeliefModel, encoded: Encoded, record: Record
     ) -> "Doubts":
         (columns, _, features), indices = encoded, model.expansion.indices
-        evidence = np.zeros((columns.steps.n_actions, 0))
+        evidence = np.zeros((len(features), 0))
         if model.filter:
             evidence = model.filter.evidence(columns) / model.state.scaler.scale
         left = _residuals(batch, stages) * (columns.weights > 0)
@@ -56,7 +56,7 @@ class Doubts(NamedTuple):
         unseen = (
             None if model.state.core[0] else _UNSEEN_CURVE * (evidence.shape[1] < len(model.directions.correlations))
         )
-        return cls(critic, evidence.astype(np.float32)[columns.steps.actions], unseen)
+        return cls(critic, evidence.astype(np.float32), unseen)
 
     def biases(self, own: PolicyBatch, solved: Solved, terms: StepTerms, scores: Scores) -> dict[str, float]:
         """By their names in `Diagnostics`."""

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array, one_hot
+from proxrl_envs._util.arrays import Array
+from proxrl_envs.policies.support import Support
 from proxrl_envs.policies.target import Target
 from proxrl_eval import caveats
 from proxrl_eval.bridges.belief import ridges
 from proxrl_eval.bridges.belief.batch import BatchMap, BeliefBatch
 from proxrl_eval.bridges.belief.biases import Doubts
 from proxrl_eval.bridges.belief.model import BeliefModel, Encoded
+from proxrl_eval.bridges.belief.overlap import Overlap
 from proxrl_eval.bridges.belief.policy import PolicyBatch, PolicyMap
 from proxrl_eval.bridges.belief.rows import StepTerms
 from proxrl_eval.bridges.belief.values import FeatureOperator, Regressions, Solved
@@ -24,15 +26,13 @@ from proxrl_eval.numerics.blocks import FoldRidge
 from proxrl_eval.numerics.folds import others
 from proxrl_eval.numerics.ridge import SharedRidge
 from proxrl_eval.results.batches import gathered
-from proxrl_eval.results.diagnostics import share, smoothing
+from proxrl_eval.results.diagnostics import smoothing
 from proxrl_eval.results.scores import Scores, episode_scores
 from proxrl_eval.roles.batches import Batches
-from proxrl_eval.roles.overlap import regions, supported
 from proxrl_eval.roles.sample import Sample
 from proxrl_eval.roles.weights import sampling_weights
 
 _CURVES_RIDGE = 1000.0  # on the curves that join the first stage: they are many, and each adds noise
-_REGIONS = 16  # at most, among the fitted propensities
 
 
 class Forward(NamedTuple):
@@ -52,7 +52,6 @@ class BeliefBridges(NamedTuple):
 
     Attributes:
         reward_grams: For each fold, the others' Gram matrices. `grams` and `ridges` are those of what follows.
-        supported: `(steps, actions)`, of the sample, sorted as its rows are.
     """
 
     encoder: BatchMap
@@ -61,13 +60,13 @@ class BeliefBridges(NamedTuple):
     reward_grams: list[Array]
     grams: list[Array]
     ridges: list[Array]
-    supported: Array
+    overlap: Overlap
     doubts: Doubts
     first_stage: FoldRidge | None
 
     @classmethod
     def fit(cls, sample: Sample, model: BeliefModel, encoded: Encoded, record: Record) -> "BeliefBridges":
-        encoder, kinds = BatchMap.fit(sample, model, encoded), model.expansion.kinds
+        kinds = (encoder := BatchMap.fit(sample, model, encoded)).expansion.kinds
         batches = sample.batches.map(encoder.transform, encoder.transform(sample, encoded))
         moments, stages, chosen, inverses = batches.total(BeliefBatch.moments), [], [], []
         is_staged = len(moments) > 1
@@ -79,9 +78,7 @@ class BeliefBridges(NamedTuple):
             continuation = SharedRidge.of(others(followed), *chosen[-1][:, kinds])
             stages.append(Regressions(reward, continuation, others(outcomes)))
             inverses.append((stages[-1].continuation if followed.any() else reward).diagonal_blocks.astype(np.float32))
-        batches, rows = batches.map(partial(BeliefBatch.with_leverage, inverses=inverses)), batches.sample.rows
-        counts = one_hot(sample.cells.steps.actions[rows.blocks.order], rows.blocks.shape[2]) * rows.weights[:, None]
-        region = regions(counts, batches.sample.propensities, np.random.default_rng(sample.seed), _REGIONS)
+        batches = batches.map(partial(BeliefBatch.with_leverage, inverses=inverses))
         paid_grams, grams = ([others(each[part]) for each in moments] for part in (0, 2))
         doubts = Doubts.fit(batches.sample, stages, model, encoded, record)
         first = None
@@ -89,7 +86,7 @@ class BeliefBridges(NamedTuple):
             added = (0, beliefs.design.features.shape[1] - len(model.filter.ridge))
             penalty = np.pad(model.filter.ridge, added, constant_values=_CURVES_RIDGE)
             first = FoldRidge.of(beliefs.design, sampling_weights(sample.cells.steps), penalty)
-        return cls(encoder, batches, stages, paid_grams, grams, chosen, supported(counts, region), doubts, first)
+        return cls(encoder, batches, stages, paid_grams, grams, chosen, Overlap.fit(batches.sample), doubts, first)
 
     def forward(self, target: Target) -> Forward:
         batches, sample = self.batches.map(partial(PolicyBatch.of, target)), self.batches.sample.sample
@@ -98,7 +95,7 @@ class BeliefBridges(NamedTuple):
         for each in onward.items:
             others(each, out=each)  # they may be large
         grams = [policy.whole_grams(plain, others(more)) for plain, more in zip(self.grams, added, strict=True)]
-        stages, (kinds, _), record = self.stages, policy.extend(self.encoder.model.expansion), Record()
+        stages, (kinds, _), record = self.stages, policy.extend(self.encoder.expansion), Record()
         for level in range(ridges.LEVELS + 1):
             if level or policy.size or policy.emphasis:
                 raised = [ridges.raised(each, level)[:, kinds] for each in self.ridges]
@@ -113,7 +110,7 @@ class BeliefBridges(NamedTuple):
 
     def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
         found, model, sample = self.forward(target), self.encoder.model, self.batches.sample.sample
-        own, (_, channels), plans, scores = found.batches.sample, found.policy.extend(model.expansion), [], []
+        own, (_, channels), plans, scores = found.batches.sample, found.policy.extend(self.encoder.expansion), [], []
         counts = sampling_weights(sample.cells.steps)
         for outcome, steps in sums:
             solved = found.operator.solved(found.visits[:steps], sample.gamma, channels, outcome)
@@ -123,20 +120,26 @@ class BeliefBridges(NamedTuple):
                 influence = Influence.fit(model.filter, own.batch.beliefs, self.first_stage, gradient)
             plans.append((solved, influence))
             scores.append(_scores(own, solved, influence, terms))
-        wanted = np.maximum(terms.arrivals * counts, 0)[own.rows.blocks.order, None] * own.logged
-        figures = {"unsupported_share": share(wanted, ~self.supported), "smoothing": self._smoothing(found)}
+        wanted = np.maximum(terms.arrivals * counts, 0)[own.rows.blocks.order]
+        figures = {"unsupported_share": self.overlap.lacking(own, wanted), "smoothing": self._smoothing(found)}
         figures |= self.doubts.biases(own, solved, terms, scores[-1])
         warnings, decisions = caveats.UNSTABLE_VALUES.check(10**found.level), tuple(found.decisions)
         scores = [replace(each, figures=figures, warnings=warnings, decisions=decisions).widened() for each in scores]
         return gathered(found.batches, lambda batch: [_scores(batch, *plan) for plan in plans], scores)
 
-    def q_values(self, target: Target, sample: Sample) -> Array:
-        """`(steps, actions)`, the target's Q-values at the belief of each step of any episodes; 0 past the horizon."""
+    def q_values(self, target: Target, sample: Sample, menu: Array | None = None) -> Array:
+        """`(steps, actions)`, the target's Q-values at the belief of each step of any episodes; 0 past the horizon.
+
+        With continuous actions they are those of a `menu` of doses, `(actions, dimensions)`.
+        """
         found, step = self.forward(target), sample.cells.steps.step
-        blocks = found.policy.transform(PolicyBatch.of(target, self.encoder.transform(sample))).rows.blocks
-        table = np.zeros((len(step), blocks.shape[2]))
+        rows = found.policy.transform(PolicyBatch.of(target, self.encoder.transform(sample))).rows
+        codes = np.ones((1, 1)) if rows.products is None or menu is None else rows.products.basis.code(menu)
+        options = [Support.of_doses(np.tile(code, (len(step), 1))) for code in codes]
+        table = np.zeros((len(step), rows.blocks.shape[2] * len(options)))
         for backup in backward(found.operator, found.visits[0], sample.gamma, sample.horizon):
-            table[step == backup.step] = blocks.features[blocks.place[step == backup.step]] @ backup.values.mean(0).T
+            own, slopes = rows.blocks.place[step == backup.step], backup.values.mean(0).T
+            table[step == backup.step] = np.hstack([rows.under(each, own) @ slopes for each in options])
         return table
 
     def _smoothing(self, found: Forward) -> float:

@@ -48,7 +48,8 @@ class Belief:
 
     def _choose(self, sample: Sample, record: Record) -> Chosen:
         if reason := obstacle(sample):
-            raise ValueError(f"Belief cannot fit this log: {reason}; use bridges=Kernel()")
+            remedy = "fewer columns, or a horizon of 1" if sample.cells.steps.doses else "bridges=Kernel()"
+            raise ValueError(f"Belief cannot fit this log: {reason}; use {remedy}")
         flexible = by_network if self.regressor is None else partial(by_regressor, self.regressor)
         return choose(sample, partial(flexible, sample.seed), record)
 
@@ -76,7 +77,9 @@ class Belief:
 def obstacle(sample: Sample) -> str:
     """Why `Belief` cannot fit a log, or nothing."""
     cells, steps = sample.cells, sample.cells.steps
-    if (size := int(cells.is_used.sum()) * steps.n_actions) > _MOST_COEFFICIENTS:
+    if (
+        size := int(cells.is_used.sum()) * (1 + steps.doses.size if steps.doses else steps.n_actions)
+    ) > _MOST_COEFFICIENTS:
         return f"its columns times its actions are {size:,}, above the limit of {_MOST_COEFFICIENTS:,}"
     if sample.horizon > 1 == steps.longest:
         return "it learns what follows a step from the next logged step, and no episode has two"

@@ -132,7 +132,9 @@ def _rules(model: BeliefModel, encoded: Encoded, record: Record) -> Rules | None
     (columns, _, features), straight = encoded, encoded.features[:, : len(model.expansion.indices)]
     outcomes = np.column_stack([columns.rewards, LoggingValue.fit(straight, columns).transform(straight, columns)])
     context = columns.context[:, : columns.n_own]
-    return Rules.fit(context, features, columns.actions, outcomes, columns.weights, columns.fold, record)
+    return Rules.fit(
+        context, features, columns.actions, outcomes, columns.weights, columns.fold, record, columns.steps.n_actions
+    )
 
 
 def _columns(sample: Sample, flexible: Flexible, record: Record) -> tuple[ColumnMap, StepColumns, tuple[Caveat, ...]]:

@@ -17,6 +17,7 @@ from proxrl_eval.bridges.belief.batch import BeliefBatch
 from proxrl_eval.bridges.belief.rows import SortedSteps
 from proxrl_eval.features.expansion import POLICY, Expansion
 from proxrl_eval.numerics import linear
+from proxrl_eval.roles.doses import with_dose
 
 _DIRECTIONS, _LEAST_VARIETY = 2, 1e-4  # of the policy's probabilities, that become features
 _INDEX_SCALE = 0.5  # its products with an index are expected to matter less than it does
@@ -33,25 +34,38 @@ class PolicyMoments(NamedTuple):
 
 
 class PolicyBatch(NamedTuple):
-    """A batch under a policy. `logged` `(steps, actions)` has each row's probabilities at its own step."""
+    """A batch under a policy. `logged` `(steps, actions)` has each row's probabilities at its own step.
+
+    For doses it has their mean code. `varying` is what of that makes a feature of the state.
+    """
 
     batch: BeliefBatch
     rows: SortedSteps
     policies: ByStep[Support]
     logged: Array
+    varying: Array
 
     @classmethod
     def of(cls, target: Target, batch: BeliefBatch) -> "PolicyBatch":
         """With no further features yet."""
         cells, order, horizon = batch.sample.cells, batch.rows.blocks.order, batch.sample.horizon
-        shown = cells.windows[: cells.cell.max() + 1]  # the rest are final observations, which go unused
-        by_cell = supports(target.within(cells.steps), shown, horizon)
-        policies = ByStep([each.take(cells.cell[order]) for each in by_cell.items], by_cell.index)
-        logged = policies[0].table(cells.steps.n_actions)
+        shown, cell = cells.windows[: cells.cell.max() + 1], cells.cell[order]  # the rest are final observations
+        if target.reads_dose:
+            shown, cell = with_dose(cells.steps), order
+        target, products = target.within(cells.steps), batch.rows.products
+        by_cell = supports(target.coding(products.basis) if products else target, shown, horizon)
+        policies = ByStep([each.take(cell) for each in by_cell.items], by_cell.index)
+
+        def table(policy: Support) -> Array:
+            return policy.table(cells.steps.n_actions) if policy.codes is None else policy.codes.copy()
+
+        logged = table(policies[0])
         own = policies.index.take(cells.steps.step[order], mode="clip")
         for number, policy in enumerate(policies.items[1:], 1):
-            logged[own == number] = policy.take(np.flatnonzero(own == number)).table(cells.steps.n_actions)
-        return cls(batch, batch.rows, policies, logged)
+            logged[own == number] = table(policy.take(np.flatnonzero(own == number)))
+        # A shift's dose follows the logged one, and so is no feature of the state.
+        varying = products.basis.features(logged) * (not target.reads_dose) if products else logged
+        return cls(batch, batch.rows, policies, logged, varying)
 
 
 class PolicyMap(NamedTuple):
@@ -70,10 +84,11 @@ class PolicyMap(NamedTuple):
 
     @classmethod
     def fit(cls, sample: PolicyBatch, expansion: Expansion) -> "PolicyMap":
-        mean, goes_on, indices = sample.logged.mean(0), len(sample.policies.index) > 1, expansion.indices
-        sizes, axes = linear.principal(linear.covariance(sample.logged - mean), _DIRECTIONS * goes_on, _LEAST_VARIETY)
+        mean, goes_on, indices = sample.varying.mean(0), len(sample.policies.index) > 1, expansion.indices
+        sizes, axes = linear.principal(linear.covariance(sample.varying - mean), _DIRECTIONS * goes_on, _LEAST_VARIETY)
         factors = np.hstack([np.eye(len(indices), 1), _INDEX_SCALE * indices]).astype(np.float32)
-        emphasis = float(_emphasis(sample).mean()) if expansion.bend and goes_on else None
+        is_emphatic = expansion.bend and goes_on and not sample.rows.products
+        emphasis = float(_emphasis(sample).mean()) if is_emphatic else None
         return cls(mean, axes / np.sqrt(sizes), factors, emphasis)
 
     @property
@@ -84,7 +99,7 @@ class PolicyMap(NamedTuple):
     def transform(self, own: PolicyBatch) -> PolicyBatch:
         rows, features = own.rows, own.rows.blocks.features
         if self.size:
-            choices = ((own.logged - self.mean) @ self.directions).astype(np.float32)
+            choices = ((own.varying - self.mean) @ self.directions).astype(np.float32)
             products = choices[:, :, None] * (features[:, : len(self.factors)] @ self.factors)[:, None]
             wider = np.hstack([features, products.reshape(len(features), self.size)])
             rows = replace(rows, blocks=replace(rows.blocks, features=wider))

@@ -29,7 +29,8 @@ def stages(steps: Steps) -> Array:
 
 def _left(columns: StepColumns, inputs: Array, targets: Array, rows: Array, group: Array | int = 0) -> Array:
     """What a fit for each action and group leaves of `targets`. All are given at `rows`."""
-    return linear.residuals_by_group(targets, inputs, group * columns.steps.n_actions + columns.steps.actions[rows])
+    group = group * columns.steps.n_actions + columns.steps.choices[rows]
+    return linear.residuals_by_group(targets, columns.with_amounts(inputs, rows), group)
 
 
 def step_shift(columns: StepColumns, features: Array, directions: Array) -> float:

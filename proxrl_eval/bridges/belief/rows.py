@@ -1,7 +1,7 @@
 """The two passes over the steps that a policy takes, whatever the horizon: for its moments, and for its scores."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs._util.by_step import ByStep
 from proxrl_envs.policies.support import Support
 from proxrl_eval.bridges.belief.values import Run, Solved
+from proxrl_eval.features.doses import DoseProducts
 from proxrl_eval.numerics.blocks import Blocks
 from proxrl_eval.results.exposure import Spreads
 
@@ -59,11 +60,20 @@ class SortedSteps:
     counts: Array
     members: Array
     gamma: float
+    products: DoseProducts | None = None
+
+    def under(self, policy: Support, rows: Array) -> Array:
+        """The features of some rows. With continuous actions, they hold the policy's dose in place of the logged."""
+        features = self.blocks.features.take(rows, axis=0)
+        if self.products and policy.codes is not None:
+            own = self.products.transform(features, self.products.basis.features(policy.codes.take(rows, axis=0)))
+            features[:, len(self.products.by_slope) :][:, : own.shape[1]] = own
+        return features
 
     def starts(self, policy: Support) -> Array:
         """`(folds, actions, features)`, the target's visits at the first step."""
         opening = policy.take(self.first).table(self.blocks.shape[2]) * (self.counts * self.members)[:, None]
-        return np.array([opening[own].T @ self.blocks.features[self.first[own]] for own in self._by_fold()])
+        return np.array([opening[own].T @ self.under(policy, self.first[own]) for own in self._by_fold()])
 
     def onward(self, policies: ByStep[Support], stage_of: Array) -> ByStep[Array]:
         """By fold, each step's moments with the next; see `FeatureOperator`."""
@@ -81,7 +91,7 @@ class SortedSteps:
             squares[:, run.steps] = self._squares(run, later, weights[2])
         for own, coefficients in zip(self._by_fold(), solved.opening, strict=True):
             opening = policies[0].take(self.first[own]).table(self.blocks.shape[2])
-            opened[own] = np.einsum("cra,ra->rc", features[self.first[own]] @ coefficients, opening)
+            opened[own] = np.einsum("cra,ra->rc", self.under(policies[0], self.first[own]) @ coefficients, opening)
         opened *= self.members[:, None]
         terms[self.first, 1:] += opened[:, 1:]
         weights[1, self.first] += self.members
@@ -92,17 +102,19 @@ class SortedSteps:
         return (self.fold == k for k in range(self.blocks.shape[1]))
 
     def _next(self, rows: slice | Array, policy: Support | None, weights: Array) -> Iterator[tuple[Any, ...]]:
-        """For each next action: which of the rows may lead to it, their successors, and its chance times `weights`."""
-        successor = self.successor[rows]
-        for action, taken, chances in policy.take(successor).by_action(weights * (successor >= 0)) if policy else ():
-            yield action, taken, successor[taken], chances[:, None].astype(np.float32)
+        """For each next action: the rows that lead to it, their successors and features, and its weighted chance."""
+        if policy is None:
+            return
+        successor, bare = self.successor[rows], replace(policy, codes=None)
+        for action, taken, chances in bare.take(successor).by_action(weights * (successor >= 0)):
+            ahead = self.under(policy, successor[taken])
+            yield action, taken, successor[taken], ahead, chances[:, None].astype(np.float32)
 
     def _moments(self, stage: int, policy: Support) -> Array:
         features, (_, n_folds, n_actions) = self.blocks.features, self.blocks.shape
         moves, weights = np.zeros((n_folds, *(n_actions, features.shape[1]) * 2)), self.weights * self.censoring
         for fold, action, rows in self.blocks.slices(stage):
-            for following, taken, successor, chance in self._next(rows, policy, weights[rows]):
-                ahead = features.take(successor, axis=0)
+            for following, taken, _, ahead, chance in self._next(rows, policy, weights[rows]):
                 ahead *= chance
                 moves[fold, action, :, following] += features[rows].take(taken, axis=0).T @ ahead
         return moves.reshape(n_folds, *[n_actions * features.shape[1]] * 2)
@@ -118,8 +130,8 @@ class SortedSteps:
             own, counts = features[rows], self.weights[rows] * length / len(rows)
             squares[1] += counts @ (_times(own, paid[fold, action]) / (1 + self.leverage[rows, None])) ** 2
             residuals = unpaid[rows, None] - _times(own, fitted[fold, action])
-            for following, taken, successor, chance in self._next(rows, policy, np.ones(1)):
-                residuals[taken] += chance * _times(features.take(successor, axis=0), later[fold, following])
+            for following, taken, _, ahead, chance in self._next(rows, policy, np.ones(1)):
+                residuals[taken] += chance * _times(ahead, later[fold, following])
             followed = counts * (self.censoring[rows] > 0) if policy else counts  # these steps stand for all
             squares[0] += followed @ residuals**2
             counted += counts.sum(), followed.sum()
@@ -137,9 +149,9 @@ class SortedSteps:
             weights[0, rows] += paid[:, 0]
             weights[2, rows] = (outcome[rows] - expected[:, 0]) * (self.shown[rows] > 0)
             terms[rows] -= paid * expected + np.einsum("rt,rtc->rc", onward, ahead.reshape(shape))
-            for following, taken, successor, chance in self._next(rows, policy, self.censoring[rows] > 0):
+            for following, taken, successor, reached, chance in self._next(rows, policy, self.censoring[rows] > 0):
                 carried = onward[taken] * chance
-                values = _times(features.take(successor, axis=0), run.later[fold, following])
+                values = _times(reached, run.later[fold, following])
                 terms[successor] += np.einsum("rt,rtc->rc", carried, values.reshape(shape))
                 weights[1, successor] += self.gamma * carried @ run.sums
 

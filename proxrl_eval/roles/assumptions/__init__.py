@@ -13,6 +13,7 @@ from proxrl_eval.roles.assumptions.given_away import outcome_given_away
 from proxrl_eval.roles.assumptions.read import proxy_was_read
 from proxrl_eval.roles.assumptions.swapped import roles_swapped
 from proxrl_eval.roles.columns import Selection
+from proxrl_eval.roles.doses import binned
 from proxrl_eval.roles.reductions import Proxies
 
 _MOST_NAMED = 4
@@ -20,7 +21,7 @@ _MOST_NAMED = 4
 
 def breaches(data: Trajectories, proxies: Proxies, selection: Selection) -> tuple[Caveat, ...]:
     """A warning for each assumption that the log speaks against, which names the columns at fault; and `leaks`."""
-    private = data.steps.private
+    private = (data := binned(data)).steps.private
     two_views = private is not None and np.array_equal(proxies.action_proxy, as_columns(private))
     steps, proxies = selection.transform(data.steps, proxies)
     found = leaks(data)
@@ -37,7 +38,7 @@ def breaches(data: Trajectories, proxies: Proxies, selection: Selection) -> tupl
 
 def leaks(data: Trajectories) -> tuple[Caveat, ...]:
     """The warning that some columns give the outcome away. It holds whatever the proxies are, and however weak."""
-    share, columns = outcome_given_away(data.steps)
+    share, columns = outcome_given_away(binned(data).steps)
     return caveats.OUTCOME_GIVEN_AWAY.check(share, columns=" and ".join(named(data, columns)))
 
 

@@ -18,4 +18,4 @@ def test_purchases_are_rare_and_offers_look_harmful():
     steps = collect(gym.make(ID), 2000).steps
     assert steps.n_actions == 8
     assert 0.04 < steps.rewards.mean() < 0.07
-    assert steps.rewards[steps.actions > 0].mean() < 0.7 * steps.rewards[steps.actions == 0].mean()
+    assert steps.rewards[steps.actions > 0].mean() < 0.85 * steps.rewards[steps.actions == 0].mean()

@@ -122,7 +122,7 @@ def test_text_stays_text(proxrl, frame, tmp_path):
         output.index("2,000") < output.index("[red]sign\\x1b") < output.index("ordinary") < output.index("Assumption")
     )
     page = (tmp_path / "page.html").read_text()
-    assert ("<i>" not in page, "b-&lt;i&gt;treat" in page, page.count("data:image/png")) == (True, True, 3)
+    assert ("<i>" not in page, "b-&lt;i&gt;treat" in page, page.count("data:image/png")) == (True, True, 4)
 
 
 def test_proposals_that_read_something_else_warn(proxrl, frame):

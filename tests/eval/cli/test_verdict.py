@@ -88,7 +88,7 @@ def test_a_bound_reaches_zero_at_the_verdicts_robustness(proxrl, ill):
     assert (bounds["low"], bounds["high"]) == pytest.approx((0, 2 * margin["value"]), abs=1e-9)
     assert bounds["interval"][0] < -0.05
     assert result["differences"][0]["sensitivity"] == bounds
-    assert f"explaining {share:.0%} of both" in result["verdict"]["text"][1]
+    assert f"explain {share:.0%} of the variation" in result["verdict"]["text"][1]
 
 
 def test_the_shares_are_the_outcomes_and_then_the_actions(proxrl, ill):

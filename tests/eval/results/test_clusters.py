@@ -58,7 +58,7 @@ def test_a_cluster_lies_in_one_fold():
     assert set(fold) == set(range(5))
 
 
-def test_few_clusters_warn_and_too_few_are_refused(log):
+def test_few_clusters_warn_and_one_is_refused(log):
     def codes(count):
         result = MeanReward().fit(clustered(log, np.arange(len(log)) % count)).estimate()
         return [warning.code for warning in result.warnings]
@@ -66,5 +66,5 @@ def test_few_clusters_warn_and_too_few_are_refused(log):
     assert (codes(19), codes(20)) == (["few_clusters"], [])
     with pytest.raises(ValueError, match="one cluster"):
         codes(1)
-    with pytest.raises(ValueError, match="3 clusters are too few for 5 folds"):
-        MarginalProximalDR().fit(clustered(log, np.arange(len(log)) % 3))
+    fewer_than_folds = MarginalProximalDR().fit(clustered(log, np.arange(len(log)) % 3))
+    assert fewer_than_folds.estimate(lambda seen: np.zeros(len(seen))).warnings[0].code == "few_clusters"

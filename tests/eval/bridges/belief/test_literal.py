@@ -86,7 +86,13 @@ class Case:
         successor, ones = np.where(self.went_on, np.roll(blocks.place, -1), -1), np.ones(len(order))
         by_step = (each[order] for each in (outcomes, self.weights, ones, self.censoring, self.leverage, successor))
         rows = SortedSteps(
-            blocks, *by_step, blocks.place[self.first], self.fold[self.first], self.weights[self.first], GAMMA
+            blocks,
+            *by_step,
+            blocks.place[self.first],
+            self.fold[self.first],
+            self.weights[self.first],
+            self.first >= 0,
+            GAMMA,
         )
         policies = ByStep.of(lambda step: split(self.policies[step][order]), self.index)
         onward = rows.onward(policies, self.stage_of)

@@ -252,9 +252,18 @@ class Trajectories:
         return buffers.to_buffer(self.steps, frames)
 
     @staticmethod
-    def from_d3rlpy(buffer: Any, context: Iterable[int] = ()) -> "Trajectories":
-        """A d3rlpy buffer or list of episodes, with discrete actions. Tuple observations are joined end to end."""
-        return Trajectories.from_steps(buffers.from_buffer(buffer, context))
+    def from_d3rlpy(
+        buffer: Any, context: Iterable[int] = (), action_bounds: tuple[ArrayLike, ArrayLike] | None = None
+    ) -> "Trajectories":
+        """A d3rlpy buffer or list of episodes. Tuple observations are joined end to end.
+
+        Continuous actions lie within `action_bounds`. By default those are the log's, for a buffer from `to_d3rlpy`;
+        else -1 to 1 if that holds every action, as is d3rlpy's convention; and else the logged range.
+
+        Returns:
+            The log, with no names for its columns or actions.
+        """
+        return Trajectories.from_steps(buffers.from_buffer(buffer, context, action_bounds))
 
     def to_table(self, path: PathLike | None = None) -> Any:
         """A DataFrame with a row for each step; also written to `path`, a `.csv`, `.tsv`, `.parquet` or `.xlsx`."""
@@ -291,5 +300,5 @@ class Trajectories:
 
     @staticmethod
     def from_minari(source: Any, context: Iterable[int] | None = None) -> "Trajectories":
-        """Read a `MinariDataset`, or a local one by its id or folder."""
+        """Read a `MinariDataset`, or a local one by its id or folder. Its actions are `Discrete`, or a `Box`."""
         return Trajectories._of(from_minari(source, context))

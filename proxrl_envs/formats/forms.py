@@ -22,7 +22,7 @@ class Form:
 
     Attributes:
         traits: What every part must share, in words for an error.
-        actions: Their names, or else their numbers.
+        actions: Their names, or else their numbers. Doses are the one action 0, and their traits say the rest.
         features: The names of what actions are made of, and each action's row of it.
         blank_outcomes: Whether an episode lacks its last reward.
     """
@@ -34,7 +34,8 @@ class Form:
 
     @classmethod
     def of(cls, log: Log) -> "Form":
-        actions = tuple[str | int, ...](log.labels.actions or range(log.steps.n_actions))
+        names = () if log.steps.doses else log.labels.actions
+        actions = tuple[str | int, ...](names or range(log.steps.n_actions))
         table = () if log.steps.action_features is None else map(tuple, log.steps.action_features.tolist())
         features = dict(zip(actions, table, strict=False))
         return cls(dict(_traits(log)), actions, features, log.steps.outcome_missing is not None)
@@ -59,6 +60,10 @@ def _traits(log: Log) -> Iterator[tuple[str, str]]:
     yield "its context columns", str(list(steps.context))
     yield "its events", ", ".join(labels.events) or "none"
     yield "its periods", ", ".join(labels.times) or "none"
+    yield "its kind of action", "continuous" if steps.doses else "discrete"
+    if steps.doses:
+        yield "the names of its doses", ", ".join(labels.actions) or "unnamed"
+        yield "its action_bounds", ", ".join(f"{low} to {high}" for low, high in (steps.doses.bounds.T + 0.0).tolist())
     yield "names for its actions", "yes" if labels.actions else "no"
     width = 0 if steps.action_features is None else steps.action_features.shape[1]
     yield "its action features", ", ".join(labels.action_features) or str(width)

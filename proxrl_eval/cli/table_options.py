@@ -1,6 +1,7 @@
 """The flags of `proxrl evaluate` that say how to read a table: one for each option of `Layout`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import click
 
@@ -33,6 +34,19 @@ def _edges(context: click.Context, parameter: click.Parameter, given: str | None
         raise click.BadParameter(f"give the edges in rising order, as in 0,50,200; got {given!r}") from error
 
 
+def _bounds(context: click.Context, parameter: click.Parameter, given: str | None) -> tuple[Any, Any] | None:
+    if given is None:
+        return None
+    pairs = [each.split(":") for each in given.split(",")] if ":" in given else [given.split(",")]
+    try:
+        low, high = (list(map(float, ends)) for ends in zip(*pairs, strict=True))
+        return Layout(action_bounds=(low, high)).action_bounds
+    except ValueError as error:
+        raise click.BadParameter(
+            f"give the least dose and then the greatest, as in 0,100, or as in 0:1,0:100 for each column; got {given!r}"
+        ) from error
+
+
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
     flags = [
         *(
@@ -47,6 +61,14 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
             metavar="A,B",
             callback=lambda context, parameter, given: given[0] if len(given) == 1 else given or None,
             help="The action column. Several make an action of each combination. Default: action.",
+        ),
+        click.option("--continuous", is_flag=True, help="The action columns are doses, with a dimension for each."),
+        click.option(
+            "--action-bounds",
+            metavar="0,100",
+            callback=_bounds,
+            help="The least and the greatest dose, or 0:1,0:100 for several columns. Implies --continuous. Default: "
+            "the range of the logged doses and any policy columns.",
         ),
         click.option(
             "--action-bins",

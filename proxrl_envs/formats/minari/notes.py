@@ -38,6 +38,8 @@ def headers_of(log: Log) -> tuple[str, list[str]]:
         "absent": [name for name in _OPTIONAL if getattr(steps, name) is None],
         "action_features": None if steps.action_features is None else steps.action_features.tolist(),
     }
+    if steps.action_bounds is not None:
+        header["action_bounds"] = steps.action_bounds.tolist()
     codes = [0] * steps.n_episodes if steps.clusters is None else steps.clusters.tolist()
     return json.dumps(header), [json.dumps(_narrowed(header, i, code)) for i, code in enumerate(codes)]
 
@@ -61,6 +63,7 @@ class Notes:
     absent: frozenset[str]
     action_features: Any
     clusters: Array | None = None  # codes, where the stored ones are those of several datasets
+    action_bounds: Any = None
 
 
 def notes_of(dataset: Any, episodes: list[Any]) -> Notes | None:
@@ -83,7 +86,8 @@ def _parsed(header: Header) -> Notes:
     except ValueError as error:
         raise ValueError(f"this dataset was written by a newer ProxRL: {error}") from error
     n_actions, absent = header.get("n_actions", len(labels.actions)), frozenset(header.get("absent", ()))
-    return Notes(labels, tuple(header["context"]), n_actions, absent, header.get("action_features"))
+    features, bounds = header.get("action_features"), header.get("action_bounds")
+    return Notes(labels, tuple(header["context"]), n_actions, absent, features, action_bounds=bounds)
 
 
 def _episode_headers(dataset: Any, episodes: list[Any]) -> list[Header]:
@@ -130,7 +134,9 @@ def _guessed(dataset: Any, episodes: list[Any]) -> Notes | None:
 def _merged(parts: list[Notes], episodes: list[Any]) -> Notes:
     """From the notes of each episode. Clusters of one name are one cluster."""
     first = parts[0]
-    for name in ("observations", "private", "actions", "action_features"):
+    if any(part.action_bounds != first.action_bounds for part in parts):
+        raise ValueError("the merged datasets have different action bounds, or only some have continuous actions")
+    for name in ("observations", "private", "actions", "action_features", "events", "times"):
         if len(found := list(dict.fromkeys(getattr(part.labels, name) for part in parts))) > 1:
             raise ValueError(f"the merged datasets name their {name} differently: {found[0]} and {found[1]}")
     if any(part.action_features != first.action_features for part in parts):
@@ -152,4 +158,5 @@ def _merged(parts: list[Notes], episodes: list[Any]) -> Notes:
         absent,
         first.action_features,
         codes,
+        first.action_bounds,
     )

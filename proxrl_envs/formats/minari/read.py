@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium import spaces
 
 from proxrl_envs._util import checks
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, as_columns
+from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.data.fields import BLANKS
 from proxrl_envs.data.log import Labels, Log, Oracle
 from proxrl_envs.data.spaces import column_names
@@ -21,25 +22,41 @@ from proxrl_envs.formats.parts import as_joined, joined
 
 def from_minari(source: Any, context: Iterable[int] | None) -> Log:
     dataset = _open(source)
-    if not isinstance(dataset.action_space, spaces.Discrete):
-        raise ValueError(f"this dataset's actions are {dataset.action_space}; ProxRL evaluates Discrete ones only")
+    if not isinstance(space := dataset.action_space, spaces.Discrete | spaces.Box):
+        raise ValueError(f"this dataset's actions are {space}; ProxRL evaluates Discrete and Box ones only")
     episodes = list(dataset.iterate_episodes())
     if not episodes:
         raise ValueError("this dataset has no episodes")
     seen = [joined(episode.observations) for episode in episodes]
     if len(shapes := list(dict.fromkeys(each.shape[1:] for each in seen))) > 1:
         raise ValueError(f"this dataset's observations differ in shape: {shapes[0]} and {shapes[1]}")
+    notes = notes_of(dataset, episodes)  # first, for it refuses merged parts whose actions would not join
     arrays: dict[str, Any] = {
         "offsets": offsets_of(np.array([len(episode.rewards) for episode in episodes])),
-        "actions": np.concatenate([episode.actions for episode in episodes]) - int(dataset.action_space.start),
+        **_actions(space, np.concatenate([episode.actions for episode in episodes])),
         "rewards": np.concatenate([episode.rewards for episode in episodes]),
         "terminated": np.array([episode.terminations[-1] for episode in episodes]),
-        "n_actions": int(dataset.action_space.n),
         "context": None if context is None else tuple(context),
     }
-    if notes := notes_of(dataset, episodes):
+    if notes:
         return _written(episodes, seen, arrays, notes)
     return _recorded(dataset, episodes, seen, arrays)
+
+
+def _actions(space: spaces.Discrete | spaces.Box, actions: Array) -> dict[str, Any]:
+    if isinstance(space, spaces.Discrete):
+        return {"actions": actions - int(space.start), "n_actions": int(space.n)}
+    doses, declared = as_columns(actions), np.array([space.low.ravel(), space.high.ravel()], float)
+    logged = np.array([np.nanmin(doses, axis=0), np.nanmax(doses, axis=0)], float)
+    bounds = np.where(np.abs(declared) < 1e30, declared, logged)  # some write the largest float for no bound
+    if DoseSpace(bounds).outside(logged).any():  # a recorder keeps an action as it was before any clipping
+        bounds = np.array([np.minimum(bounds[0], logged[0]), np.maximum(bounds[1], logged[1])])
+    if (bounds != declared).any():
+        _say(
+            f"This dataset's action space, {space}, is unbounded or does not hold all its actions. The logged range "
+            f"stands in there, so the action bounds are {DoseSpace(bounds)}."
+        )
+    return {"actions": doses, "n_actions": 1, "action_bounds": bounds}
 
 
 def _written(episodes: list[Any], seen: list[Array], arrays: dict[str, Any], notes: Notes) -> Log:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from proxrl_envs._util import checks
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.data.fields import PER_STEP
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import offsets_of
@@ -49,7 +49,9 @@ def to_minari(log: Log, dataset_id: str) -> Any:
             infos[key] = np.split(whole, cuts)
     terminated = np.ones(steps.n_episodes, bool) if steps.terminated is None else steps.terminated
     header, own_headers = headers_of(log)
-    buffers = []
+    # In double precision, which keeps the doses and their bounds as they are.
+    box = steps.doses and spaces.Box(steps.doses.bounds[0], steps.doses.bounds[1], dtype=np.float64)
+    actions, buffers = as_columns(steps.actions) if box else steps.actions, []
     for i, observations in enumerate(closed(steps.observations, steps.final_observations)):
         rows, is_last = slice(steps.first[i], ends[i]), np.arange(steps.lengths[i]) == steps.lengths[i] - 1
         flags = {"terminations": is_last & terminated[i], "truncations": is_last & ~terminated[i]}
@@ -59,7 +61,7 @@ def to_minari(log: Log, dataset_id: str) -> Any:
             minari.data_collector.EpisodeBuffer(
                 id=i,
                 observations=observations,
-                actions=steps.actions[rows],
+                actions=actions[rows],
                 rewards=steps.rewards[rows],
                 infos=episode_infos,
                 **flags,
@@ -72,7 +74,7 @@ def to_minari(log: Log, dataset_id: str) -> Any:
                 dataset_id,
                 buffers,
                 observation_space=_space_of(steps.observations),
-                action_space=spaces.Discrete(steps.n_actions),
+                action_space=box or spaces.Discrete(steps.n_actions),
                 data_format="hdf5",
             )
         dataset.storage.update_metadata({KEY: header})

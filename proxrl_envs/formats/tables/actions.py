@@ -13,7 +13,7 @@ from proxrl_envs._util.words import folded
 from proxrl_envs.data.steps import MAX_ACTIONS
 from proxrl_envs.formats.tables import combinations, doses, values
 from proxrl_envs.formats.tables.choices import Disagreement, literal, total, union
-from proxrl_envs.formats.tables.layout import ACTION_FEATURE, Layout
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, PROPENSITY, Layout
 from proxrl_envs.formats.tables.names import find, matching, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.refusals import Blank, TableProblem
@@ -27,8 +27,8 @@ _SMALL_PRODUCT = 128  # seven treatments, or three of five doses each. Every act
 class Actions:
     """
     Attributes:
-        codes: `(rows,)`, -1 where a row has no action.
-        names: Each action's label.
+        codes: `(rows,)`, -1 where a row has no action. With `bounds`, doses `(rows, dimensions)`, and NaN for none.
+        names: Each action's label, or each dimension's.
         features: Named columns, `(n_actions,)` each.
         parts: With several action columns, the value in each of them, for each action.
     """
@@ -37,6 +37,16 @@ class Actions:
     names: list[str]
     features: dict[str, Array] = field(default_factory=dict)
     parts: dict[str, values.Coded] = field(default_factory=dict)
+    bounds: Array | None = None
+
+
+def read_doses(
+    sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Layout, kind: Array, policies: Sequence[str]
+) -> Actions:
+    if odd := [name for name, role in roles.items() if role in (ACTION_FEATURE, PROPENSITY)]:
+        raise TableProblem(f"column {odd[0]!r} is for discrete actions, and these are continuous", ignore=odd)
+    cells, names, bounds = doses.logged(sheet, listed, layout, kind, policies)
+    return Actions(cells, names, bounds=bounds)
 
 
 def read_actions(sheet: Sheet, listed: Sheet, roles: dict[str, str], layout: Layout, needed: Array) -> Actions:
@@ -96,7 +106,8 @@ def _column(sheet: Sheet, name: str, extra: Sequence[object], needed: Array, dec
         raise _continuous(sheet, name, cause, ", or list them all in the actions option (--actions)")
     if count > _FEW_DOSES and not declared and any((to_number(label, ".") or 0) % 1 for label in names):
         sheet.notes.append(
-            f"Each of the {count:,} values in {name!r} is an action. To group doses, set action_bins (--action-bins)."
+            f"Each of the {count:,} values in {name!r} is an action. If they are doses, set continuous (--continuous), "
+            "or group them with action_bins (--action-bins)."
         )
     numeric: Array = np.array([to_number(label, ".") is not None for label in names] + [True])[codes]
     if not declared:
@@ -115,8 +126,9 @@ def _continuous(sheet: Sheet, name: str, cause: str, otherwise: str = "") -> Tab
     amounts, other = values.try_numbers(sheet, name)
     if other.any() or not np.isfinite(amounts[~np.isnan(amounts)]).all():
         return TableProblem(f"column {name!r} has {cause}", f"Group them into fewer{otherwise}")
-    advice = f"Put continuous actions into bins, such as the quartiles{otherwise}"
-    return TableProblem(f"column {name!r} has {cause}", advice, action_bins=doses.quartiles(amounts))
+    edges = ",".join(map(values.as_text, doses.quartiles(amounts)))
+    advice = f"Read them as continuous actions (--continuous), or put them into bins (--action-bins {edges}){otherwise}"
+    return TableProblem(f"column {name!r} has {cause}", advice, continuous=True)
 
 
 def _binned(sheet: Sheet, name: str, edges: Sequence[float], needed: Array) -> values.Coded:
@@ -156,8 +168,9 @@ def _combined(sheet: Sheet, columns: list[str], layout: Layout, needed: Array, d
     shown, possible = anywhere.shape[1], math.prod(map(len, levels))
     if table.shape[1] > MAX_ACTIONS or (not declared and _are_measurements(sheet, shown, needed)):
         raise ValueError(
-            f"columns {', '.join(map(repr, columns))} have {shown:,} combinations in {needed.sum():,} steps; put their "
-            f"values into fewer bins, or list every action, {MAX_ACTIONS:,} at most, in the actions option (--actions)"
+            f"columns {', '.join(map(repr, columns))} have {shown:,} combinations in {needed.sum():,} steps; read "
+            "doses as continuous (--continuous), put their values into fewer bins, or list every action, "
+            f"{MAX_ACTIONS:,} at most, in the actions option (--actions)"
         )
     if shown < possible:
         rest = (

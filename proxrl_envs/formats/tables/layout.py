@@ -5,9 +5,11 @@ import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.words import folded
+from proxrl_envs.data.doses import checked_bounds
 from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.formats.tables.names import SEEN, find, is_pattern, matching, separated, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
@@ -37,6 +39,7 @@ ACTION_FEATURE = "action_feature"
 # The roles that have one value for each episode, and the option that names the column of each.
 EPISODE_ROLES = {"cluster": "cluster"} | {each.key: name for name, each in EPISODE_NUMBERS.items()}
 PROPENSITY = "propensity"
+DOSE = "dose"  # the prefix of a continuous action's columns, in a table that has no other action
 UNSEEN = (ACTION_FEATURE, PROPENSITY, *EPISODE_ROLES)  # prefixes of columns that are no observation
 
 
@@ -94,6 +97,9 @@ class Layout:
         decimal: `"."` or `","`. Default: found from the numbers.
         day_first: Whether 01/02/2024 is in February. Needed only when the answer changes the order of steps.
         sheet: Of a workbook. Default: the one with the required columns.
+        continuous: The action columns are doses, with a dimension for each column.
+        action_bounds: `(low, high)`, the least and the greatest dose, which implies `continuous`. Each is a number, or
+            a list with one for each action column. Default: the range of the logged doses and any policy columns.
     """
 
     episode: str = _Default("episode")
@@ -129,6 +135,8 @@ class Layout:
     competing: str | None = None
     time: str | None = None
     time_grid: Sequence[float] = ()
+    continuous: bool = False
+    action_bounds: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("missing", self.missing, ["refuse", "impute", "indicate", "carry"])
@@ -161,6 +169,14 @@ class Layout:
         self._check_events()
         if self.action_bins and self.actions:
             raise ValueError("action_bins makes every bin an action, so leave actions out")
+        if self.action_bounds is not None:
+            bounds = checked_bounds("action_bounds", self.action_bounds)
+            object.__setattr__(self, "action_bounds", tuple(map(tuple, bounds.tolist())))
+        object.__setattr__(self, "continuous", checks.flag("continuous", self.continuous) or bool(self.action_bounds))
+        for name in ("action_bins", "actions", PROPENSITY):
+            if self.continuous and getattr(self, name):
+                flag = name.replace("_", "-")
+                raise ValueError(f"{name} (--{flag}) is for discrete actions, and these are continuous; leave it out")
 
     def _check_events(self) -> None:
         for name, needed in (("competing", "event"), ("time", "event"), ("time_grid", "time")):
@@ -202,6 +218,13 @@ class Layout:
     def among(self, names: Collection[str]) -> "Layout":
         """With each action column on its own, in a table that has these columns."""
         return replace(self, action=[name for wanted in self.action_columns for name in separated(wanted, names)])
+
+    def with_doses(self, names: Collection[str]) -> "Layout":
+        """With the columns that `to_table` writes for a continuous action, if they stand in for the usual one."""
+        marked = [name for name in names if split_prefix(name, [DOSE])[0]]
+        if marked and self.action_columns == ("action",) and "action" not in map(folded, names):
+            return replace(self, action=marked, continuous=True)
+        return self
 
     def keeps(self, name: str) -> bool:
         """Whether the user vouches for a column, by the option or by a role in its header."""

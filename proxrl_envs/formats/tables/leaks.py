@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.arrays import Array, as_columns
 from proxrl_envs.formats.tables import propensities
 from proxrl_envs.formats.tables.namesakes import EARLIER, LATER, opens_with_next, present_of
 
@@ -44,6 +44,10 @@ class Course:
     actions: Array
     rewards: Array
     at: Array
+
+    @property
+    def has_doses(self) -> bool:
+        return self.actions.dtype.kind == "f"
 
     @cached_property
     def episode(self) -> Array:
@@ -132,6 +136,8 @@ def _propensity(name: str, column: Array, fair: Course, whole: Course) -> Leak |
     def holds(test: Callable[[str, Array, Array], bool]) -> bool:
         return all(test(name.casefold(), each.read(column), each.actions[each.at]) for each in (fair, whole))
 
+    if whole.has_doses:  # a density cannot be checked against frequencies
+        return Leak("is named as a propensity", "doubt") if propensities.SURELY.fullmatch(name.casefold()) else None
     if holds(propensities.of_logged_action):
         return Leak(PROPENSITY_LEAK)
     if holds(propensities.of_one_action):
@@ -225,6 +231,8 @@ def _are_marks(steps: Array, rewards: Array) -> bool:
 
 def _repeats_action(column: Array, course: Course) -> bool:
     cells, actions = course.read(column), course.actions[course.at]
+    if course.has_doses:
+        return any(_is_linear(cells, dose) for dose in as_columns(actions).T) and _is_news(cells, course.step)
     if not _are_few(np.unique(cells), cells) or not _is_news(cells, course.step):
         return False
     return np.array_equal(_comparable(cells), _comparable(actions))
@@ -246,10 +254,10 @@ def _next_values(columns: Mapping[str, Array], sample: Course, whole: Course) ->
     sample = replace(sample, at=sample.at[sample.goes_on])
     if len(sample.at) < _FEWEST_STEPS or not columns:
         return
-    names, logged = list(columns), {"action": whole.actions, "reward": whole.rewards}
+    names, logged = list(columns), [*as_columns(whole.actions).T, whole.rewards]
     now = [_comparable(sample.read(column)) for column in columns.values()]
     later = [_comparable(sample.read(column, 1)) for column in columns.values()]
-    later += [_comparable(each[sample.at + 1]) for each in logged.values()]
+    later += [_comparable(each[sample.at + 1]) for each in logged]
     alike = np.abs(_unit(now) @ _unit(later).T)
     np.fill_diagonal(alike, 0)
     for i, j in np.argwhere(alike > 0.998).tolist():
@@ -257,7 +265,7 @@ def _next_values(columns: Mapping[str, Array], sample: Course, whole: Course) ->
             continue
         name, on = names[i], whole.goes_on
         cells = whole.read(columns[name])[on]
-        source = whole.read(columns[names[j]]) if j < len(names) else list(logged.values())[j - len(names)]
+        source = whole.read(columns[names[j]]) if j < len(names) else logged[j - len(names)]
         present, following = source[on], source[1:][on[:-1]]
         # The next value of a clock, or of anything else that the present one decides, is known already.
         decided = _are_few(np.unique(present), present) and not _is_news(cells, present)
@@ -265,7 +273,7 @@ def _next_values(columns: Mapping[str, Array], sample: Course, whole: Course) ->
         if decided or not _is_news(cells, clock) or not _is_linear(*map(_comparable, (cells, following))):
             continue
         if j >= len(names):
-            yield name, Leak(f"holds the next step's {list(logged)[j - len(names)]}")
+            yield name, Leak(f"holds the next step's {'reward' if j == len(later) - 1 else 'action'}")
         elif leak := _lead_or_lag(name, names[j], columns, whole):
             yield name, leak
 
@@ -301,7 +309,8 @@ def _lead_or_lag(name: str, other: str, columns: Mapping[str, Array], whole: Cou
         return leak
     # The present is what the action and the reward go with.
     inner = (whole.step > 0) | (not at_start)
-    ties = _unit([ahead[inner], behind[inner]]) @ _unit([1.0 * whole.actions[inner], whole.rewards[inner]]).T
+    logged = [*1.0 * as_columns(whole.actions)[inner].T, whole.rewards[inner]]
+    ties = _unit([ahead[inner], behind[inner]]) @ _unit(logged).T
     behind_leads = np.abs(ties[1]) - np.abs(ties[0])
     noise = 4 / np.sqrt(inner.sum())
     is_present = behind_leads.max() > noise and behind_leads.min() > -noise

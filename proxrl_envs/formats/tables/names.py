@@ -70,3 +70,24 @@ def find(wanted: str, names: Sequence[str], purpose: str) -> str:
     problem = TableProblem(f"{cause}.{hint}".removesuffix("."), f"The columns are {listed}", **mend)
     problem.is_final = purpose != "ignored"  # which only some files of a log need have
     raise problem
+
+
+def in_order(names: list[str], known: Sequence[str], kind: str, what: str) -> list[str]:
+    """Columns of some `kind`, in the order of the `known` labels that their names hold, or else as they are."""
+
+    def labels(pattern: str) -> list[str]:
+        """The longest label that each name holds, or ""."""
+        patterns = {label: re.compile(pattern.format(re.escape(folded(label)))) for label in known}
+        return [max((k for k in known if patterns[k].search(folded(name))), key=len, default="") for name in names]
+
+    words = labels(r"(?<![^\W_]){}(?![^\W_])")
+    for found in (words, labels("{}$")):
+        if set(found) == set(known):
+            return [names[found.index(label)] for label in known]
+    for name, word, label in zip(names, words, known, strict=True):
+        if word not in ("", label):
+            raise ValueError(
+                f"{kind} column {name!r} names {what} {word}, but stands in the place of {label}. Put each "
+                f"{what}'s label in its column's name, or give the columns in the order {', '.join(known[:30])}"
+            )
+    return names

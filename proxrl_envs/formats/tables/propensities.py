@@ -6,7 +6,7 @@ import numpy as np
 
 from proxrl_envs._util.arrays import Array
 
-_SURELY = re.compile(r"propensit(y|ies)([\W_]*scores?)?|p[\W_]?scores?|(action|behaviou?r|logging)[\W_]*prob\w*")
+SURELY = re.compile(r"propensit(y|ies)([\W_]*scores?)?|p[\W_]?scores?|(action|behaviou?r|logging)[\W_]*prob\w*")
 _PERHAPS = re.compile(r"propens|p[\W_]?score|prob|logp|ipt?w|(?<![a-z])(p|ps|pi|mu)(?![a-z])")
 _ERRORS = 4  # standard errors by which a frequency may miss
 _SLACK = 0.03  # and a further margin, for a propensity that was fitted or rounded
@@ -27,7 +27,7 @@ def of_logged_action(name: str, cells: Array, actions: Array) -> bool:
     """The probability of the action in its own row; or the inverse or the logarithm of that."""
     low, high = cells.min(), cells.max()
     plain = low >= 0 and high <= 1
-    if plain and _SURELY.fullmatch(name):
+    if plain and SURELY.fullmatch(name):
         return True
     chance = cells if plain else 1 / cells if low >= 1 else np.exp(cells) if high <= 0 else None
     taken = np.flatnonzero(np.bincount(actions))

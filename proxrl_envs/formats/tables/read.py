@@ -11,7 +11,7 @@ from proxrl_envs.data.fields import EPISODE_NUMBERS
 from proxrl_envs.data.log import Labels, Log
 from proxrl_envs.data.steps import Steps, is_constant, offsets_of
 from proxrl_envs.formats.tables import events, incomplete, observations, propensities, statuses, wide
-from proxrl_envs.formats.tables.actions import Actions, read_actions
+from proxrl_envs.formats.tables.actions import Actions, read_actions, read_doses
 from proxrl_envs.formats.tables.choices import Choices, union
 from proxrl_envs.formats.tables.codes import without_codes
 from proxrl_envs.formats.tables.columns import aligned
@@ -99,7 +99,7 @@ def _read(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Probl
 
 def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems: Problems) -> Table | None:
     """Each part is read even if another has failed, so that one refusal names all that is wrong."""
-    alerts, study = list[str](), events.Study({})
+    alerts, study, layout = list[str](), events.Study({}), layout.with_doses(sheet.names)
     if layout.wide:
         sheet, layout = wide.lengthened(sheet, layout, alerts)
     if layout.event:
@@ -144,7 +144,10 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     actions, rewards, cluster_names = None, None, list[str]()
     if "action" in column and (is_ordered or "row_type" not in column):
         with problems.gathered():
-            actions = read_actions(sheet, listed, roles, layout, kind == STEP)
+            if layout.continuous:
+                actions = read_doses(sheet, listed, roles, layout, kind, policies)
+            else:
+                actions = read_actions(sheet, listed, roles, layout, kind == STEP)
     if is_ordered and column.keys() & {"reward", "outcome"}:
         with problems.gathered():
             rewards = read_rewards(sheet, column, layout, rows, offsets, alerts)
@@ -197,7 +200,8 @@ def _read_parts(sheet: Sheet, layout: Layout, policies: Sequence[str], problems:
     # A withheld column is constant. As context it says nothing, and is never counted as a proxy.
     owners = [feature.column for feature in views.public for _ in feature.names]
     context = tuple(i for i, name in enumerate(owners) if roles[name] in ("context", WITHHELD))
-    steps = Steps(offsets, n_actions=len(actions.names), context=context, **arrays)
+    n_actions = 1 if layout.continuous else len(actions.names)
+    steps = Steps(offsets, n_actions=n_actions, context=context, action_bounds=actions.bounds, **arrays)
     names = [[name for feature in view for name in feature.names] for view in views]
     ids = episodes.names if sheet.choices.named else ()
     labels = Labels(*map(tuple, (*names, actions.names, ids, actions.features, cluster_names, *study[1:])))
@@ -264,9 +268,9 @@ def _endings(
 def _prior_step(
     sheet: Sheet, column: dict[str, str], actions: Actions, rewards: Rewards, prior: Array
 ) -> dict[str, Array]:
-    arrays = {}
+    arrays, taken = {}, actions.codes[prior]
     for name, source, cells, known in (
-        ("prior_actions", column["action"], actions.codes[prior], actions.codes[prior] >= 0),
+        ("prior_actions", column["action"], taken, taken >= 0 if actions.bounds is None else ~np.isnan(taken[:, 0])),
         ("prior_rewards", paid_by(column), rewards.cells[prior], ~np.isnan(rewards.cells[prior])),
     ):
         if known.any():

@@ -127,7 +127,7 @@ def _labelled(frame: Any, labels: ValueLabels, layout: Layout, policies: Sequenc
     coded |= {name for name in ends & whole if set(used[name]) <= {0, 1}}
     # Proposals must be spelled as the actions are.
     actions = named(*layout.action_columns, *policies)
-    if any(name not in whole and frame[name].dtype.kind != "O" for name in actions):
+    if layout.continuous or any(name not in whole and frame[name].dtype.kind != "O" for name in actions):
         coded |= actions
     for name in filter(shown.get, labels):
         pairs = ", ".join(f"{as_text(code)} is {label!r}" for code, label in sorted(shown[name].items())[:8])

@@ -1,6 +1,5 @@
 """A table once it is read, and the policies that its columns propose."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array, one_hot
-from proxrl_envs._util.words import folded
 from proxrl_envs.data.log import Log
 from proxrl_envs.formats.tables import combinations, doses, values
 from proxrl_envs.formats.tables.features import Feature, encode
-from proxrl_envs.formats.tables.names import expanded, find, separated
+from proxrl_envs.formats.tables.names import expanded, find, in_order, separated
 from proxrl_envs.formats.tables.numbers import to_number
 from proxrl_envs.formats.tables.sheet import Sheet
 
@@ -54,7 +52,12 @@ class Table:
         return combinations.action_numbers(words, self.log.labels.actions, self.sheet.decimal, list(self.parts))
 
     def proposed_actions(self, wanted: str) -> Array:
-        """A column of action labels, or one column for each action column, as probabilities for each step."""
+        """A column of action labels, or one column for each action column, as probabilities for each step.
+
+        With continuous actions, the doses themselves: `(steps, dimensions)`.
+        """
+        if space := self.log.steps.doses:
+            return doses.proposed(self.sheet, self.rows, wanted, self.log.labels.actions, space)
         names = [find(name, self.sheet.names, "policy") for name in separated(wanted, self.sheet.names)]
         sheet, known = self.sheet.take(self.rows, *dict.fromkeys(names)), self.log.labels.actions
         if len(names) > 1:
@@ -86,7 +89,7 @@ class Table:
                 f"a policy is one column, or a different one for each of the {len(self.parts) or 1} action columns; "
                 f"got {', '.join(names)}. Give each policy its own --policy-column"
             )
-        names = _in_order(names, list(self.parts), "policy", "action column")
+        names = in_order(names, list(self.parts), "policy", "action column")
         pairs = ", ".join(f"{name!r} for {column}" for name, column in zip(names, self.parts, strict=True))
         sheet.notes.append(f"Proposals are read from {pairs}.")
         proposed = []
@@ -105,13 +108,18 @@ class Table:
 
     def proposed_probabilities(self, wanted: Sequence[str]) -> Array:
         """A column for each action: the one whose name holds its label, or else in the actions' order."""
+        if self.log.steps.doses:
+            raise ValueError(
+                "the actions are continuous, so they have no probabilities; name the column of proposed doses instead "
+                "(--policy-column)"
+            )
         sheet, known = self.sheet.take(self.rows), self.log.labels.actions
         names = [find(name, sheet.names, "policy") for name in expanded(wanted, sheet.names)]
         if len(set(names)) != len(known):
             raise ValueError(
                 f"probabilities need a column for each of the {len(known)} actions ({', '.join(known[:30])})"
             )
-        names = _in_order(names, known, "probability", "action")
+        names = in_order(names, known, "probability", "action")
         pairs = ", ".join(f"{name!r} for {label}" for name, label in zip(names, known, strict=True))
         sheet.notes.append(f"Probabilities are read from {pairs}.")
         table = np.column_stack([values.numbers(sheet, name, np.array(True), "probability") for name in names])
@@ -123,24 +131,3 @@ class Table:
 
 def _unknown(what: str, known: Sequence[str]) -> str:
     return f"the log never shows the proposed {what} {{}}; it has {', '.join(known[:30])}"
-
-
-def _in_order(names: list[str], known: Sequence[str], kind: str, what: str) -> list[str]:
-    """Columns of some `kind`, in the order of the `known` labels that their names hold, or else as they are."""
-
-    def labels(pattern: str) -> list[str]:
-        """The longest label that each name holds, or ""."""
-        patterns = {label: re.compile(pattern.format(re.escape(folded(label)))) for label in known}
-        return [max((k for k in known if patterns[k].search(folded(name))), key=len, default="") for name in names]
-
-    words = labels(r"(?<![^\W_]){}(?![^\W_])")
-    for found in (words, labels("{}$")):
-        if set(found) == set(known):
-            return [names[found.index(label)] for label in known]
-    for name, word, label in zip(names, words, known, strict=True):
-        if word not in ("", label):
-            raise ValueError(
-                f"{kind} column {name!r} names {what} {word}, but stands in the place of {label}. Put each "
-                f"{what}'s label in its column's name, or give the columns in the order {', '.join(known[:30])}"
-            )
-    return names

@@ -48,7 +48,8 @@ def read_text(path: Path, layout: Layout, labels: Sequence[str]) -> Sheet:
     header = [""] * row_names + [unguarded(cell) for cell in dialect.header]
     lines = _line_breaks(content) + (not content.endswith(b"\n")) - position - 1
     check_size(lines, len(header))
-    actions = [name for wanted in (*layout.action_columns, *labels) for name in separated(wanted, header)]
+    are_doses = layout.with_doses(header).continuous  # which are numbers, and far too many to keep as text
+    actions = [name for each in (*layout.action_columns, *labels) for name in separated(each, header) if not are_doses]
     clusters = [layout.cluster] if layout.cluster else [name for name in header if split_prefix(name, ["cluster"])[0]]
     spelled = {folded(name) for name in (layout.episode, *actions, *clusters, *layout.categorical)}
     as_text = {
@@ -72,7 +73,8 @@ def read_text(path: Path, layout: Layout, labels: Sequence[str]) -> Sheet:
     }
     exact = {each.key for each in EPISODE_NUMBERS.values()} | {PROPENSITY}
     if (
-        layout.propensity
+        are_doses
+        or layout.propensity
         or exact & layout.episode_columns.keys()
         or any(split_prefix(name, exact)[0] for name in header)
     ):

@@ -16,7 +16,7 @@ from proxrl_envs.data.fields import CELL_FLAGS, EPISODE_NUMBERS, IMPUTED
 from proxrl_envs.data.log import Log
 from proxrl_envs.data.steps import offsets_of
 from proxrl_envs.formats.tables.features import ID_NAME, marked_cells
-from proxrl_envs.formats.tables.layout import ACTION_FEATURE, OPTIONAL, PROPENSITY, REQUIRED, UNSEEN
+from proxrl_envs.formats.tables.layout import ACTION_FEATURE, DOSE, OPTIONAL, PROPENSITY, REQUIRED, UNSEEN
 from proxrl_envs.formats.tables.leaks import find_leaks
 from proxrl_envs.formats.tables.names import SEEN, split_prefix
 from proxrl_envs.formats.tables.numbers import to_number
@@ -34,7 +34,7 @@ _RESERVED = {"", *REQUIRED, *(alias for aliases in OPTIONAL.values() for alias i
 
 def to_frame(log: Log) -> Any:
     steps, labels = log.steps, log.labels
-    listed, blanks = _must_list_actions(log), _blanks(log)
+    listed, blanks = bool(steps.doses) or _must_list_actions(log), _blanks(log)
     before, after = int(steps.prior_observations is not None), int(steps.final_observations is not None)
     sizes = steps.lengths + before + after
     episode = np.repeat(np.arange(steps.n_episodes), sizes)
@@ -54,15 +54,24 @@ def to_frame(log: Log) -> Any:
                 table[rows] = as_columns(extra)
         return table
 
-    action = np.nan_to_num(gathered("actions")[:, 0], nan=-1).astype(int)
-    columns = {
+    columns: dict[str, Any] = {
         "episode": np.array(labels.episodes, object)[episode] if labels.episodes else episode,
         "step": step,
-        "action": np.array([*labels.actions, None], object)[action]
-        if labels.actions
-        else pd.Series(action, dtype="Int64").mask(action < 0),
-        "reward": gathered("rewards")[:, 0],
     }
+    listing: dict[str, Any] = {}  # the rows that only name an action, or give the least and the greatest dose
+    if steps.doses:
+        for i, doses in enumerate(gathered("actions").T):
+            name = _unused(f"{DOSE}:", labels.actions[i] if labels.actions else f"a{i}", columns)
+            listing[name], columns[name] = steps.doses.bounds[:, i], doses
+    else:
+        action = np.nan_to_num(gathered("actions")[:, 0], nan=-1).astype(int)
+        listing["action"] = labels.actions or range(steps.n_actions)
+        columns["action"] = (
+            np.array([*labels.actions, None], object)[action]
+            if labels.actions
+            else pd.Series(action, dtype="Int64").mask(action < 0)
+        )
+    columns["reward"] = gathered("rewards")[:, 0]
     if before or after or listed:
         columns["row_type"] = np.select([is_prior, is_final], ["prior", "final"], "step")
     if steps.terminated is not None:
@@ -75,16 +84,15 @@ def to_frame(log: Log) -> Any:
     for name, number in EPISODE_NUMBERS.items():
         if name in steps.arrays:
             columns[f"{number.key}:value"] = steps.arrays[name][episode]
-    features = {}
     for i, feature in enumerate(() if steps.action_features is None else steps.action_features.T):
         name = _unused(f"{ACTION_FEATURE}:", labels.action_features[i] if labels.action_features else f"a{i}", columns)
-        features[name], columns[name] = feature, np.append(feature, np.nan)[action]
+        listing[name], columns[name] = feature, np.append(feature, np.nan)[action]
     names = labels.observations or [f"x{i}" for i in range(steps.n_columns)]
     seen = dict(zip(names, as_columns(steps.observations).T, strict=True))
     # A role in the header vouches for a column, which the reader would otherwise withhold.
     suspects = find_leaks(seen, np.arange(len(steps.actions)), steps.offsets, steps.actions, steps.rewards)
     for i, (name, column) in enumerate(zip(names, gathered("observations").T, strict=True)):
-        has_prefix = split_prefix(name, SEEN + UNSEEN)[0]
+        has_prefix = split_prefix(name, SEEN + UNSEEN + (DOSE,) * bool(steps.doses))[0]
         unclear = (
             folded(name) in _RESERVED or name == "Unnamed: 0" or has_prefix or ID_NAME.search(name) or name in suspects
         )
@@ -95,7 +103,7 @@ def to_frame(log: Log) -> Any:
         for i, column in enumerate(gathered("private").T):
             columns[_unused("private:", labels.private[i] if labels.private else f"z{i}", columns)] = column
     frame = pd.DataFrame(columns)
-    return _with_listed(frame, labels.actions or range(steps.n_actions), features) if listed else frame
+    return _with_listed(frame, pd.DataFrame(listing)) if listed else frame
 
 
 def _blanks(log: Log) -> dict[str, Array]:
@@ -127,10 +135,10 @@ def _must_list_actions(log: Log) -> bool:
     return can_list and (unlogged or read_back != list(labels))
 
 
-def _with_listed(frame: Any, actions: Sequence[object], features: dict[str, Array]) -> Any:
-    """With a row for each action at the end, whose step is its number."""
+def _with_listed(frame: Any, listing: Any) -> Any:
+    """With a row for each action or bound at the end, whose step is its number."""
     flags = dict.fromkeys(frame.select_dtypes(bool), False)
-    listed = pd.DataFrame({"step": range(len(actions)), "action": actions, "row_type": LISTED} | flags | features)
+    listed = listing.assign(step=range(len(listing)), row_type=LISTED, **flags)
     ids = {name: "Int64" for name in frame.select_dtypes("int64") if name != "step"}  # a gap would make them floats
     return pd.concat([frame.astype(ids), listed], ignore_index=True)
 

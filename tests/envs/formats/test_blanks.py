@@ -225,11 +225,13 @@ def test_a_score_is_told_from_the_chance_of_the_logged_action():
 def test_an_environments_table_reads_back_as_float32_with_the_propensities_asked_for(tmp_path, name):
     env = gym.make(name)
     assert collect(env, 2).propensities is None
-    data = collect(env, 100, propensities=True)
+    data = collect(env, 100, propensities=(is_discrete := isinstance(env.action_space, gym.spaces.Discrete)))
     data.to_table(tmp_path / "log.csv")
     back = Trajectories.from_table(tmp_path / "log.csv").steps
     np.testing.assert_array_equal(back.observations, data.steps.observations, strict=True)
-    np.testing.assert_allclose(back.propensities, data.oracle.propensities, rtol=1e-15)
+    np.testing.assert_array_equal(back.actions, data.steps.actions, strict=True)
+    if is_discrete:
+        np.testing.assert_allclose(back.propensities, data.oracle.propensities, rtol=1e-15)
 
 
 def test_values_stay_as_the_table_held_them(tmp_path):

@@ -20,8 +20,8 @@ def test_a_foreign_mdp_dataset(d3rlpy):
     arrays = (np.arange(10.0).reshape(5, 2), np.array([0, 1, 1, 0, 1]), np.arange(5.0), np.array([0, 1, 0, 0, 0]))
     data = Trajectories.from_d3rlpy(d3rlpy.dataset.MDPDataset(*arrays, timeouts=np.array([0, 0, 0, 0, 1])))
     assert (data.rewards.tolist(), list(data.terminated)) == ([[0, 1, 0], [2, 3, 4]], [True, False])
-    with pytest.raises(ValueError, match="continuous"):
-        Trajectories.from_d3rlpy(d3rlpy.dataset.MDPDataset(arrays[0], arrays[0] / 3, *arrays[2:]))
+    doses = Trajectories.from_d3rlpy(d3rlpy.dataset.MDPDataset(arrays[0], arrays[0] / 2, *arrays[2:]))
+    assert doses.action_bounds.tolist() == [[0, 0.5], [1, 1.5]]
 
 
 def test_a_list_of_episodes_is_read_as_its_buffer_is(d3rlpy, log):
@@ -37,7 +37,7 @@ def test_the_parts_of_a_tuple_are_joined(d3rlpy):
     for source, message in [
         ([], "no finished episode"),
         ([1, 2], "list of episodes"),
-        ([replace(episode, actions=episode.actions / 3)], "continuous"),
+        ([replace(episode, actions=np.eye(2))], "vector actions.*action_bounds"),
         ([episode, replace(episode, observations=parts[0])], "differ in shape"),
         ([replace(episode, observations=np.ones((3, 1)))], "3 observations, 2 actions"),
     ]:

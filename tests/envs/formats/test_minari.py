@@ -40,11 +40,11 @@ def test_minari_does_not_invent_a_final_observation(minari):
     assert_same_log(Trajectories.from_minari(data.to_minari("short-v0")), data)
 
 
-def recorded(minari, env, name="recorded-v0", with_infos=True):
+def recorded(minari, env, name="recorded-v0", with_infos=True, actions=(0, 1, 0)):
     """As Minari's `DataCollector` records, which needs jax."""
     buffers = []
     for seed in range(3):
-        (first, info), actions = env.reset(seed=seed), [0, 1, 0]
+        first, info = env.reset(seed=seed)
         later, rewards, terminations, truncations, infos = zip(*map(env.step, actions), strict=True)
         by_key = {key: np.array([each[key] for each in (info, *infos)]) for key in info if with_infos}
         episode = (*map(np.array, ([first, *later], actions, rewards, terminations, truncations)), by_key)

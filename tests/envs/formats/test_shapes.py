@@ -135,7 +135,7 @@ def test_an_empty_text_cell_is_a_category(cells):
         (T, {"context": "lab_*"}, r"no context column 'lab_\*'"),
         (T, {"action_bins": [5, 1]}, "rising order"),
         (T.assign(action="high"), {"action_bins": [1]}, "'high' is not a number"),
-        (T, {"wide": True}, "Leave the wide option out"),
+        (T, {"wide": True}, "Leave --wide out"),
         (T, {"wide": True, "action": "dose"}, "no numbered action columns"),
         (T.assign(reward="good"), {}, "'good' is not a number.*Write each label"),
         (
@@ -162,7 +162,7 @@ def test_every_problem_is_named_and_the_options_offered_mend_them():
     with pytest.raises(ValueError, match="6 problems") as refusal:
         read(table.rename(columns={"reward": "rewards"}), ignore="junk")
     data = read(table.rename(columns={"reward": "rewards"}), **refusal.value.mend)[0]
-    assert (data.labels.observations, data.n_actions) == (("ill", "bp"), 4)
+    assert (data.labels.observations, data.steps.doses.size) == (("ill", "bp"), 1)
 
 
 def test_problems_behind_a_wrong_shape_are_named_with_it():

@@ -9,6 +9,7 @@ import pytest
 from joblib import parallel_config
 
 from proxrl_envs import Shards, Trajectories
+from proxrl_eval.cli.files import Files, PolicyColumns
 
 
 def visits(n=60, length=3):
@@ -52,6 +53,7 @@ def assert_equal(ours, theirs):
     assert ours.labels == theirs.labels
     assert (ours.context, ours.n_actions) == (theirs.context, theirs.n_actions)
     np.testing.assert_array_equal(ours.action_features, theirs.action_features)
+    np.testing.assert_array_equal(ours.action_bounds, theirs.action_bounds)
     np.testing.assert_array_equal(ours.lengths, theirs.lengths)
     assert ours.steps.arrays.keys() == theirs.steps.arrays.keys()
     for name, array in theirs.steps.arrays.items():
@@ -76,6 +78,8 @@ CASES = {
     "combinations": (V.assign(drug=LATE * (NOISE > 0.5)), {"action": ["action", "drug"]}),
     "many combinations": (V.drop(columns="action").assign(**DOSES), {"action": list(DOSES)}),
     "bins": (V.assign(action=NOISE + LATE), {"action_bins": [0.5, 1, 5]}),
+    "doses": (V.assign(action=np.where(EARLY, 0, NOISE + LATE)), {"continuous": True}),
+    "two doses": (V.assign(action=NOISE, drug=LATE * NOISE[::-1]), {"action": "action,drug", "action_bounds": (0, 1)}),
     "action features": (
         V.assign(action=LATE + 1 * (NOISE > 0.5)).pipe(lambda f: f.assign(**{"action_feature:mg": f.action * 5})),
         {},
@@ -106,6 +110,16 @@ def test_files_agree_on_what_the_whole_table_would_show(case, tmp_path):
     assert_equal(ours, theirs)
     if case != "dates":  # whose note names a row
         assert notes == expected
+
+
+@pytest.mark.parametrize("few", [0, 1000])
+def test_proposed_doses_of_every_file_widen_the_bounds(few, tmp_path, monkeypatch):
+    monkeypatch.setattr("proxrl_envs.shards.proposals.FEW", few)
+    frame = V.assign(action=NOISE, drug=NOISE[::-1], pulse=80 + NOISE, p=3 * LATE, q=0.5).drop(columns="ward")
+    folder, options = written(tmp_path, thirds(frame)), {"action": "action,drug", "continuous": True}
+    data = (files := Files([folder], PolicyColumns(["p,q"], []), False, **options)).load()
+    assert data.action_bounds.tolist() == [[0, NOISE.min()], [3, NOISE.max()]]
+    np.testing.assert_array_equal(files.proposed.policies[0](data.steps.observations), frame[["p", "q"]])
 
 
 def test_tiny_files_pool_their_evidence_of_leaks(tmp_path):
@@ -187,7 +201,7 @@ RENUMBERED = V[61:].assign(episode=V.episode - 20)
 REFUSED = {
     "missing": ([A, B.drop(columns="pulse")], {}, r"part-1\S* lacks the column 'pulse', which \S*part-0"),
     "extra": ([A, B, C.assign(**{"{age}": 1})], {}, r"part-2\S* has the column '{age}', which \S*part-0"),
-    "no reward": ([A, B.drop(columns="reward")], {}, r"part-1\S*: .*there is no reward column"),
+    "no reward": ([A, B.drop(columns="reward")], {}, r"(?s)part-1\S*: .*there is no reward column"),
     "none to ignore": ([A, B], {"ignore": "nots"}, r"part-0\S*: there is no ignored column 'nots'"),
     "text": ([A, B.assign(pulse="high")], {}, r"'pulse' holds numbers in \S*part-0\S* and text in \S*part-1"),
     "a word": ([A, B, C[:3].assign(pulse="high")], {}, r"part-2\S*: row 120, column 'pulse': 'high' is not a number"),

@@ -15,7 +15,7 @@ import pandas as pd
 import random_logs
 
 import proxrl_envs
-from proxrl_envs import Reads, Shards, collect, policy_names, policy_value, target_policy
+from proxrl_envs import Reads, Shards, Shift, collect, policy_names, policy_value, target_policy
 from proxrl_eval import MarginalProximalDR, Twin, check_estimator
 from proxrl_eval.benchmark.suites import WARDS
 
@@ -82,6 +82,15 @@ def mountain_car(seed):
     return rows
 
 
+def ward_dose(seed):
+    env = gym.make("ProxRL/WardDose-v0")
+    return simple("WardDose", env, 5000, seed, named(env) | {f"shift {by:+}": Shift(by) for by in (0.1, -0.1)})[1]
+
+
+def pendulum(seed):
+    return simple("NoisyPendulum", gym.make("ProxRL/NoisyPendulum-v0"), 1000, seed, n_truth=1500)[1]
+
+
 def random_log(instance):
     env, model = gym.make("ProxRL/RandomLog-v0", instance=instance), random_logs.RandomLog(instance)
     data, names, facts = random_logs.logged(env, instance, model)
@@ -121,6 +130,8 @@ STUDIES = {
     ],
     "noisy_obs": lambda seed: simple("NoisyObs", gym.make("ProxRL/NoisyObs-v0"), 10_000, seed)[1],
     "maintenance": lambda seed: simple("Maintenance", gym.make("ProxRL/Maintenance-v0"), 5000, seed)[1],
+    "ward_dose": ward_dose,
+    "pendulum": pendulum,
     "random_log": random_log,
     "speed": speed,
     "rules": lambda seed: check_estimator(Twin(seed=seed)) or print("check_estimator passes") or [],

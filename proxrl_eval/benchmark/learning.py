@@ -30,6 +30,7 @@ from proxrl_eval.benchmark.workers import execute
 from proxrl_eval.caveats import ProxRLWarning
 from proxrl_eval.evaluator import ProximalEvaluator
 from proxrl_eval.learning.learn import learn
+from proxrl_eval.learning.menu import Menu
 from proxrl_eval.learning.preferences import Preferences
 from proxrl_eval.learning.result import Learning
 from proxrl_eval.learning.simulated import Goal, improve
@@ -40,7 +41,7 @@ _JUDGED = "estimate", "low", "high", "beats_log"
 
 LEARNING_TASKS = [
     *(Task("ProxRL/Ward-v0", options, sizes=[5000], runs=3) for options in WARDS),
-    *(Task(f"ProxRL/{name}-v0", sizes=[5000], runs=3) for name in ("Maintenance", "Offers", "NoisyObs")),
+    *(Task(f"ProxRL/{name}-v0", sizes=[5000], runs=3) for name in ("Maintenance", "Offers", "NoisyObs", "WardDose")),
 ]
 
 
@@ -57,10 +58,12 @@ class _Checkpoints:
         with contextlib.redirect_stderr(io.StringIO()):  # d3rlpy imports the old Gym, which prints a notice
             d3rlpy = checks.require("d3rlpy", "d3rlpy")
         (held, training), scaler = data.split(0.25), d3rlpy.preprocessing.StandardObservationScaler()
-        options = {"learning_rate": 3e-4, "batch_size": 128, "observation_scaler": scaler}
-        options |= (
-            {} if self.config == "DiscreteBC" else {"gamma": min(self.gamma, 0.95), "target_update_interval": 200}
-        )
+        options = {"batch_size": 128, "observation_scaler": scaler}
+        options |= {} if self.config in ("BC", "DiscreteBC") else {"gamma": min(self.gamma, 0.95)}
+        if doses := data.steps.doses:
+            options["action_scaler"] = d3rlpy.preprocessing.MinMaxActionScaler(*doses.bounds)
+        else:
+            options |= {"learning_rate": 3e-4} | ({"target_update_interval": 200} if "gamma" in options else {})
         evaluator = ProximalEvaluator(held, gamma=self.gamma)
         with _repeatable(), contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore", ProxRLWarning)
@@ -87,17 +90,20 @@ def _repeatable() -> Iterator[None]:
 
 
 _PEERS = {"cloning": "DiscreteBC", "DoubleDQN": "DoubleDQN", "CQL": "DiscreteCQL", "BCQ": "DiscreteBCQ"}
-LEARNERS = ("learn", *_PEERS)
+_DOSE_PEERS = {"cloning": "BC", "TD3+BC": "TD3PlusBC", "IQL": "IQL", "CQL": "CQL"}
+LEARNERS = ("learn", *(_PEERS | _DOSE_PEERS))
 
 
-def _learner(given: PolicyLearner | str, gamma: float) -> PolicyLearner:
+def _learner(given: PolicyLearner | str, gamma: float, doses: bool) -> PolicyLearner | None:
+    """`None` for a peer that is for the other kind of action."""
     if not isinstance(given, str) or ":" in given:
         found: PolicyLearner = import_object(given) if isinstance(given, str) else given
         if not callable(found):
             raise TypeError(f"a learner must be a function from a log to a policy; got {found!r}")
         return found
-    if checks.one_of("learner", given, LEARNERS) in _PEERS:
-        return _Checkpoints(_PEERS[given], gamma)
+    if checks.one_of("learner", given, LEARNERS) != "learn":
+        config = (_DOSE_PEERS if doses else _PEERS).get(given)
+        return _Checkpoints(config, gamma) if config else None
     return lambda data: learn(data, gamma=gamma, progress=False)
 
 
@@ -116,12 +122,13 @@ class _Online:
     @single_threaded()
     def run(self) -> tuple[str, dict[str, float]]:
         env, rng = gym.make(self.spec), np.random.default_rng(0)
-        steps = collect(env, 1000).steps
-        start = Preferences.new(steps.observations.reshape(len(steps.actions), -1), steps.n_actions, rng)
-        found = improve(
-            Scenario.of(env), start, Goal(self.gamma, 1 / (steps.rewards.std() or 1), 1), 1, rng
-        ).preferences
-        policies: list[Policy] = [lambda seen: found(seen.reshape(len(seen), -1)).argmax(1)]
+        data = collect(env, 1000)
+        steps, menu = data.steps, Menu.of(data, 0)
+        actions = menu.doses if menu else np.arange(steps.n_actions)
+        start = Preferences.new(steps.observations.reshape(len(steps.actions), -1), len(actions), rng)
+        goal = Goal(self.gamma, 1 / (steps.rewards.std() or 1), 1, menu)
+        found = improve(Scenario.of(env), start, goal, 1, rng).preferences
+        policies: list[Policy] = [lambda seen: actions[found(seen.reshape(len(seen), -1)).argmax(1)]]
         policies += [target_policy(env, name) for name in policy_names(env)]
         online = max(_true_value(env, policy, self.gamma) for policy in policies)
         return self.name, {"logging_value": _true_value(env, None, self.gamma), "online_value": online}
@@ -171,7 +178,8 @@ def run_learning(
 
     Args:
         learners: Names from `LEARNERS`, or `module:function`; in a mapping, functions too. Each takes a log and returns
-            a policy. The d3rlpy ones are taken at the best of 12 checkpoints by the proximal estimate.
+            a policy. The d3rlpy ones are taken at the best of 12 checkpoints by the proximal estimate, and each
+            runs only on the tasks that have its kind of action.
         tasks: Of each, its environment, `sizes`, `runs` and `gamma` are used.
         runs: Replaces each task's number of runs.
         seed: Run `i` uses the log of `collect(env, size, seed + i)`.
@@ -193,10 +201,14 @@ def run_learning(
         check_writable(Path(out, "learning.csv"))
     references, jobs = [], list[_Attempt]()
     for task in tasks:
-        references.append(_Online(task.name, spec := gym.make(task.env, **task.options).spec, task.gamma))
+        env = gym.make(task.env, **task.options)
+        references.append(_Online(task.name, env.spec, task.gamma))
         for size, run, (name, learner) in product(task.sizes, range(seed, seed + task.runs), named.items()):
             labels = {"task": task.name, "n_episodes": int(size), "seed": run, "learner": name}
-            jobs.append(_Attempt(len(jobs), spec, _learner(learner, task.gamma), task.gamma, labels))
+            if own := _learner(learner, task.gamma, bool(Scenario.of(env).simulator.doses)):
+                jobs.append(_Attempt(len(jobs), env.spec, own, task.gamma, labels))
+    if not jobs:
+        raise ValueError("none of these learners is for the kind of action, discrete or continuous, of these tasks")
     known = dict(with_progress(execute(references, n_jobs, dask), len(tasks), "Training online", progress))
     rows, table = {}, pd.DataFrame()
     for number, row in with_progress(execute(jobs, n_jobs, dask), len(jobs), "Learning", progress):

@@ -94,8 +94,11 @@ def _warnings(found: Learning, source: Source) -> list[str]:
 
 
 def _tables(found: Learning) -> Iterator[Block]:
-    rows = [[d.where, f"{d.steps:.0%}", d.action, f"{d.policy:.0%}", f"{d.log:.0%}"] for d in found.departures]
-    yield "Where it departs from the log", ["where", "steps", "action", "the policy takes it", "the log did"], rows
+    form, header = ".0%", ["action", "the policy takes it", "the log did"]
+    if found.policy.menu:
+        form, header = ".4g", ["mean of", "by the policy", "in the log"]
+    rows = [[d.where, f"{d.steps:.0%}", d.action, f"{d.policy:{form}}", f"{d.log:{form}}"] for d in found.departures]
+    yield "Where it departs from the log", ["where", "steps", *header], rows
     rows = [["value", compact(found.estimate)], ["over the log", compact(found.estimate.improvement())]]
     rows += [["given up for a tree", compact(found.gives_up)]] if found.gives_up else []
     yield "On the held-out episodes, with 95% intervals", [], [*rows, ["proposed by", found.chosen]]

@@ -21,6 +21,7 @@ from proxrl_eval.numerics.scalers import Standardiser
 from proxrl_eval.roles.stages import probabilities
 
 _MOST_ROWS = 50_000  # from which a column's rule is learned
+_CLOSE = 0.1  # standard deviations of the logged doses, within which a rule matches a column's
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +57,29 @@ def _disagreement(name: str, own: Estimate, twin: Estimate) -> tuple[Caveat, ...
 
 def _imitation(column: Policy, source: Source) -> tuple[Policy, float]:
     """A rule for a column, which has answers for logged rows alone; and the share of held-out rows that it misses."""
-    from sklearn.ensemble import HistGradientBoostingClassifier
-    from sklearn.linear_model import LogisticRegression
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+    from sklearn.linear_model import LinearRegression, LogisticRegression
+    from sklearn.multioutput import MultiOutputRegressor
 
     steps, rng = source.data.steps, np.random.default_rng(0)
-    wanted = probabilities(Target.of(column, steps.n_actions).within(steps), steps)
+    wanted = probabilities(Target.of(column, steps.action_space).within(steps), steps)
     held, fitted = np.split(rows := rng.permutation(len(wanted))[:_MOST_ROWS], [len(rows) // 5])
     scaler, is_certain = Standardiser.fit(as_columns(steps.observations)), bool((wanted.max(1) == 1).all())
-    inputs, drawn = scaler.transform(as_columns(steps.observations[fitted])), draw_actions(wanted[fitted], rng)
+    inputs = scaler.transform(as_columns(steps.observations[fitted]))
+    if space := steps.doses:
+        doses, close = as_columns(space.decoded(wanted)), _CLOSE * steps.actions.std(0)
+
+        def dosing(model: Any) -> tuple[Policy, float]:
+            def given(seen: Array) -> Array:
+                return space.clipped(fit.predict(scaler.transform(as_columns(seen))))
+
+            fit = MultiOutputRegressor(model).fit(inputs, doses[fitted])
+            gaps = np.abs(as_columns(given(steps.observations[held])) - doses[held])
+            return given, float((gaps > close).any(1).mean())
+
+        models = LinearRegression(), HistGradientBoostingRegressor(max_depth=5, early_stopping=False, random_state=0)
+        return min(map(dosing, models), key=lambda pair: pair[1])
+    drawn = draw_actions(wanted[fitted], rng)
     if not np.ptp(drawn):
         return lambda seen: np.full(len(seen), drawn[0]), float(1 - wanted[held, drawn[0]].mean())
 

@@ -10,6 +10,7 @@ from proxrl_envs._util import checks
 from proxrl_eval.caveats import FEW_CLUSTERS, FEW_EPISODES, OUT_OF_RANGE, UNSTABLE_VALUES, UNSUPPORTED_ACTIONS
 from proxrl_eval.estimators.marginal import FittedMarginal, MarginalProximalDR
 from proxrl_eval.learning.columns import KnownColumns
+from proxrl_eval.learning.menu import Menu
 from proxrl_eval.learning.policy import LearnedPolicy
 from proxrl_eval.learning.proposals import Proposer
 from proxrl_eval.learning.result import Learning, departures
@@ -43,7 +44,8 @@ def learn(
 
     A quarter of the episodes is set aside, whole clusters at a time. On the rest, policies are trained in a `Twin` and
     on the belief's Q-values, and the proximal estimate chooses one. It is then judged on the episodes set aside.
-    Whoever made the log saw the hidden state, so often nothing beats it.
+    Whoever made the log saw the hidden state, so often nothing beats it. With continuous actions, the policy chooses
+    among a few round doses that span the logged ones.
 
     Args:
         data: The log. Of one in many files, a random sample is used.
@@ -77,13 +79,17 @@ def learn(
     assert estimator.reduction
     check_allowed(estimator.reduction, reads)
     held, rest = _split(data.without_oracle(), seed)
-    goal = Goal(gamma, sign / (rest.steps.rewards.std() or 1.0), window)
+    menu = Menu.of(rest, seed)
+    actions = menu.labels if menu else data.labels.actions or tuple(map(str, range(data.n_actions)))
+    if len(actions) < 2:
+        raise ValueError("this log has a single action, so there is no other policy to learn")
+    goal = Goal(gamma, sign / (rest.steps.rewards.std() or 1.0), window, menu)
     # Both are fitted first, so that a log which cannot be judged is refused before any training.
     chooser, judge = estimator.fit(rest), estimator.fit(held)
     proposals = Proposer(
         rest, estimator, goal, checks.positive("effort", effort), checks.flag("progress", progress), notes
     )()
-    blank = LearnedPolicy(KnownColumns.of(data), data.labels.actions or tuple(map(str, range(data.n_actions))), window)
+    blank = LearnedPolicy(KnownColumns.of(data), actions, window, menu=menu)
     policies = {name: replace(blank, network=each.preferences) for name, each in proposals.items()}
     chosen, candidates = _choose(policies, chooser, sign)
     estimate, gives_up = judge.estimate(policies[chosen]), None
@@ -113,8 +119,6 @@ def _split(data: Trajectories, seed: int) -> tuple[Trajectories, Trajectories]:
             f"needs {needs}. To be judged with no warning it needs {2 * FEW_EPISODES.limit:g} episodes, and "
             f"{2 * FEW_CLUSTERS.limit:g} clusters if it has any"
         )
-    if data.n_actions < 2:
-        raise ValueError("this log has a single action, so there is no other policy to learn")
     effective = len(data) / data.steps.outline.design_effect
     shares = _JUDGED, 1.1 * FEW_EPISODES.limit / effective, 1.1 * FEW_CLUSTERS.limit / (clusters or np.inf)
     return data.split(min(max(shares), 0.5), seed)

@@ -16,6 +16,7 @@ from proxrl_envs.policies.protocol import Policy
 from proxrl_eval._util import records
 from proxrl_eval.display.text import printable
 from proxrl_eval.learning.columns import KnownColumns
+from proxrl_eval.learning.menu import Menu
 from proxrl_eval.learning.preferences import Preferences
 from proxrl_eval.learning.tree import Tree, in_words
 
@@ -26,11 +27,11 @@ FORMAT = records.Format("policy", version=1)
 class LearnedPolicy:
     """A deterministic policy from `learn`, which acts with NumPy alone. Printing a tree gives its rules.
 
-    Call it on a batch of observations for action numbers. Estimators and environments that name their columns find
-    the ones that it reads by name, and so does `act_on`.
+    Call it on a batch of observations for action numbers, or doses. Estimators and environments that name their
+    columns find the ones that it reads by name, and so does `act_on`.
 
     Attributes:
-        actions: A label for each action.
+        actions: A label for each action, or for each dose that it may give.
         window: How many of the latest observations it reads.
     """
 
@@ -39,6 +40,7 @@ class LearnedPolicy:
     window: int
     network: Preferences | None = None
     tree: Tree | None = None
+    menu: Menu | None = None
     _never_draws = True
 
     @property
@@ -52,7 +54,11 @@ class LearnedPolicy:
         return Reads(self.window)
 
     def __call__(self, observations: ArrayLike) -> Array:
-        """`(rows,)`, an action for each row of observations; with a window, for each stack of them, oldest first."""
+        """An action or a dose for each row of observations; with a window, for each stack of them, oldest first."""
+        chosen = self._chosen(observations)
+        return self.menu.doses[chosen] if self.menu else chosen
+
+    def _chosen(self, observations: ArrayLike) -> Array:
         inputs = checks.numeric_array("observations", observations)
         inputs, width = as_columns(np.atleast_1d(inputs)), self.window * len(self.known.fills)
         if inputs.shape[1] != width:
@@ -74,9 +80,10 @@ class LearnedPolicy:
         """Act on a DataFrame or a file, whose columns are found by name. With a window it needs an `episode` column.
 
         Returns:
-            An action's label for each row, in the table's order.
+            An action's label, or a dose, for each row, in the table's order.
         """
-        return np.asarray(np.array(self.actions)[self(self.known.read(table, self._used, self.window))])
+        chosen = self(self.known.read(table, self._used, self.window))
+        return chosen if self.menu else np.asarray(np.array(self.actions)[chosen])
 
     @property
     def _used(self) -> Array:
@@ -87,7 +94,12 @@ class LearnedPolicy:
     def _by_name(self, columns: Sequence[str], actions: Sequence[str], doses: DoseSpace | None) -> Policy:
         """For observations with these columns and actions with these labels. Either is empty if it has no names."""
         numbers = np.arange(len(self.actions))
-        if actions and self.actions != tuple(map(str, numbers)):
+        if bool(doses) != bool(self.menu):
+            ours, theirs = ("continuous", "discrete") if self.menu else ("discrete", "continuous")
+            raise ValueError(f"this policy's actions are {ours}, and those here are {theirs}")
+        if doses and self.menu:
+            numbers = self.menu.ordered(actions, doses.size).doses
+        elif actions and self.actions != tuple(map(str, numbers)):
             taken = {self.actions[n] for n in (self.tree.action[self.tree.column < 0] if self.tree else numbers)}
             if lacking := sorted(taken - set(actions)):
                 raise ValueError(f"this policy takes the action {lacking[0]!r}, which is not among {tuple(actions)}")
@@ -121,7 +133,7 @@ class LearnedPolicy:
 class _Renamed:
     policy: LearnedPolicy
     places: Array | None
-    numbers: Array
+    answers: Array  # for each of its choices
     _never_draws = True
 
     @property
@@ -130,9 +142,8 @@ class _Renamed:
 
     def act(self, history: History) -> Array:
         seen = history.observations.reshape(*history.observations.shape[:2], -1)
-        return np.asarray(
-            self.numbers[self.policy(seen if self.places is None else self.policy.known.taken(seen, self.places))]
-        )
+        own = seen if self.places is None else self.policy.known.taken(seen, self.places)
+        return np.asarray(self.answers[self.policy._chosen(own)])
 
 
 def load_policy(path: PathLike) -> LearnedPolicy:
@@ -151,6 +162,8 @@ def load_policy(path: PathLike) -> LearnedPolicy:
             raise ValueError("its tree has a loop")
         if policy.network and policy.network.layers[-1].shape[1] != len(policy.actions):
             raise ValueError("its network needs an output for each action")
+        if policy.menu and policy.menu.labels != policy.actions:
+            raise ValueError("its doses are not those that it names")
         policy(np.tile(policy.known.fills, (1, policy.window))), repr(policy)
 
     return FORMAT.load(LearnedPolicy, path, trial)

@@ -8,7 +8,7 @@ from scipy.special import log_softmax, softmax
 
 from proxrl_envs import History, Reads
 from proxrl_envs._util.arrays import Array, as_columns, one_hot
-from proxrl_envs.data.steps import Steps
+from proxrl_eval.learning.menu import Menu
 from proxrl_eval.numerics.network import Loss, Network, Schedule, trained
 from proxrl_eval.numerics.scalers import Standardiser
 
@@ -63,9 +63,11 @@ class Preferences:
 
         return self._trained(inputs, loss, steps, rng)
 
-    def cloned(self, inputs: Array, log: Steps, weights: Array, steps: int, rng: np.random.Generator) -> "Preferences":
+    def cloned(
+        self, inputs: Array, actions: Array, weights: Array, steps: int, rng: np.random.Generator
+    ) -> "Preferences":
         """Trained on, to the logits of the logged actions."""
-        taken, weights = one_hot(log.actions, log.n_actions), (weights / weights.mean())[:, None]
+        taken, weights = one_hot(actions, self.layers[-1].shape[1]), (weights / weights.mean())[:, None]
 
         def loss(outputs: Sequence[Array], rows: Array) -> tuple[float, list[Array]]:
             logs = log_softmax(outputs[0], axis=1)
@@ -86,13 +88,18 @@ class Preferences:
 
 @dataclass(frozen=True, eq=False)
 class Softened:
-    """The policy that draws its actions by the softmax of some preferences, to explore near their best."""
+    """The policy that draws its actions by the softmax of some preferences, to explore near their best.
+
+    Of a `menu` of doses, it gives the mean under that softmax.
+    """
 
     preferences: Preferences
     temperature: float
     reads: Reads
+    menu: Menu | None = None
     _never_draws = True
 
     def act(self, history: History) -> Array:
         scores = self.preferences(as_columns(history.observations)).astype(np.float64)
-        return np.asarray(softmax(scores / self.temperature, axis=1))
+        chances = softmax(scores / self.temperature, axis=1)
+        return np.asarray(chances @ self.menu.doses if self.menu else chances)

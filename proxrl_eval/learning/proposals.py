@@ -6,6 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from proxrl_envs import Reads, Trajectories
+from proxrl_envs._util.arrays import as_columns
 from proxrl_envs.models.scenario import Scenario
 from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.bridges.belief.learner import Belief
@@ -40,9 +41,11 @@ class Proposer:
         """By name. All have one scaler, and those from advantages have one unit."""
         steps, rng = self.data.steps, np.random.default_rng(self.estimator.seed)
         seen, weights = windows_of(steps.observations, steps.step, self.goal.window), sampling_weights(steps)
-        start = Proposal(Preferences.new(seen, steps.n_actions, rng), seen, weights)
+        menu = self.goal.menu
+        taken, count = (menu.nearest(steps.actions), len(menu.doses)) if menu else (steps.actions, steps.n_actions)
+        start = Proposal(Preferences.new(seen, count, rng), seen, weights)
         with single_threaded():
-            clone = start.preferences.cloned(seen, steps, weights, self._updates, rng)
+            clone = start.preferences.cloned(seen, taken, weights, self._updates, rng)
             found = {"the twin": self._in_the_twin(start, rng), "the belief": self._on_the_belief(start, clone, rng)}
         proposals = {name: proposal for name, proposal in found.items() if proposal}
         if len(proposals) > 1:
@@ -84,12 +87,13 @@ class Proposer:
         except ValueError as error:
             self.notes.append(f"{str(error).partition(';')[0]}.")
             return None
-        step, policy = self.data.steps.step, Softened(clone, 1.0, reads)
+        step, menu = self.data.steps.step, self.goal.menu
+        policy, doses = Softened(clone, 1.0, reads, menu), as_columns(menu.doses) if menu else None
         weights = weights * (self.goal.gamma**step * (step < problem.horizon) + 1e-6)
         for temperature in _TEMPERATURES:
-            q = self.goal.worth * bridges.q_values(problem.target(policy), sample)
+            q = self.goal.worth * bridges.q_values(problem.target(policy), sample, doses)
             preferences = preferences.fitted(seen, q - q.mean(1, keepdims=True), weights, self._updates // 2, rng)
-            policy = Softened(preferences, temperature * preferences.spread(seen), reads)
+            policy = Softened(preferences, temperature * preferences.spread(seen), reads, menu)
         return Proposal(preferences, seen, weights)
 
 

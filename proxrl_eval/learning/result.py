@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from proxrl_envs._util.arrays import one_hot
+import numpy as np
+
+from proxrl_envs._util.arrays import as_columns, one_hot
 from proxrl_envs._util.files import PathLike
 from proxrl_envs.data.steps import Steps
 from proxrl_eval.display.text import compact, figure, printable, span
@@ -20,6 +22,8 @@ _DEPARTURE_DEPTH = 2
 
 class Departure(NamedTuple):
     """A group of logged steps, and the action that the policy takes there much more often than the log.
+
+    With continuous actions, `action` names the dimension that differs most, and `policy` and `log` are its means.
 
     Attributes:
         where: The group, in the log's column names.
@@ -37,18 +41,22 @@ class Departure(NamedTuple):
 def departures(policy: LearnedPolicy, steps: Steps) -> tuple[Departure, ...]:
     """The groups are the leaves of a tree of the gap between the two: the policy's own, if it is one."""
     seen, weights = windows_of(steps.observations, steps.step, policy.window), sampling_weights(steps)
-    ours, theirs = (one_hot(actions, steps.n_actions) * weights[:, None] for actions in (policy(seen), steps.actions))
-    tree = policy.tree or Tree.fit(seen, ours - theirs, _DEPARTURE_DEPTH)
+    menu, both = policy.menu, (policy(seen), steps.actions)
+    ours, theirs = ((as_columns(own) if menu else one_hot(own, steps.n_actions)) * weights[:, None] for own in both)
+    gaps, names = ours - theirs, menu.dimensions if menu else policy.actions
+    if steps.action_bounds is not None:  # more and less of each dimension are as two actions
+        gaps /= np.ptp(steps.action_bounds, axis=0)
+    tree = policy.tree or Tree.fit(seen, np.hstack([gaps, -gaps]) if menu else gaps, _DEPARTURE_DEPTH)
     leaves, found = tree.leaves(seen), []
     for leaf, path in tree.paths():
-        rows, action = leaves == leaf, int(tree.action[leaf])
+        rows = leaves == leaf
         if total := weights[rows].sum():
+            sums = np.abs(gaps[rows].sum(0)) if menu else gaps[rows].sum(0)
+            action = int(sums.argmax() if menu else tree.action[leaf])
             shares = (float(table[rows, action].sum() / total) for table in (ours, theirs))
             where = in_words(path, policy.input_names) or "everywhere"
-            found.append(
-                Departure(where, float(total / weights.sum()), policy.actions[action], next(shares), next(shares))
-            )
-    return tuple(sorted(found, key=lambda each: -each.steps * (each.policy - each.log)))
+            found.append((-sums[action], Departure(where, float(total / weights.sum()), names[action], *shares)))
+    return tuple(each for _, each in sorted(found))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

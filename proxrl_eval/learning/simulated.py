@@ -15,6 +15,7 @@ from proxrl_envs.data.steps import offsets_of
 from proxrl_envs.models.scenario import Scenario
 from proxrl_envs.simulation.actors import actor_of
 from proxrl_envs.simulation.episodes import batches
+from proxrl_eval.learning.menu import Menu
 from proxrl_eval.learning.preferences import Preferences, Softened, windows_of
 
 _ROUNDS, _STEPS, _LAST = 12, 20_000, 5  # the last round has this many times the steps and the updates of another
@@ -26,11 +27,15 @@ _TEMPERATURES = 0.6, 0.1  # first and last, in units of the advantages' spread
 
 
 class Goal(NamedTuple):
-    """What is maximised: the discounted sum of each reward times `worth`, by a policy that reads a `window`."""
+    """What is maximised: the discounted sum of each reward times `worth`, by a policy that reads a `window`.
+
+    With continuous actions, it chooses from a `menu`.
+    """
 
     gamma: float
     worth: float
     window: int
+    menu: Menu | None = None
 
 
 class Proposal(NamedTuple):
@@ -44,7 +49,8 @@ class Proposal(NamedTuple):
 def improve(scenario: Scenario, start: Preferences, goal: Goal, effort: float, rng: np.random.Generator) -> Proposal:
     """Preferences whose best action does well in the `scenario`. The first round follows its logging policy."""
     simulator, horizon, preferences = scenario.simulator, scenario.horizon, start
-    size = _STEPS * min(effort, 1) * min(_MOST_TRIES / simulator.n_actions, 1)
+    actions = goal.menu.doses if goal.menu else np.arange(simulator.n_actions)
+    size = _STEPS * min(effort, 1) * min(_MOST_TRIES / len(actions), 1)
     policy, critic, length = None, None, float(horizon)
 
     def features(states: Array, step: Array) -> Array:
@@ -62,15 +68,15 @@ def improve(scenario: Scenario, start: Preferences, goal: Goal, effort: float, r
         values: Array | None = None if policy is None else reach * critic(inputs)[:, 0]
         returns = _returns(goal.worth * run["rewards"], values, lengths, goal.gamma)
         critic = critic.fitted(inputs, returns[:, None] / reach, np.ones(len(step)), updates, rng)
-        q = np.empty((len(states), simulator.n_actions))
-        for action in range(simulator.n_actions):
-            outcome = simulator.step(states, np.full(len(states), action), np.random.default_rng(seed + 1))
+        q = np.empty((len(states), len(actions)))
+        for action in range(len(actions)):
+            outcome = simulator.step(states, actions[np.full(len(states), action)], np.random.default_rng(seed + 1))
             later = reach * critic(features(outcome.states, step + 1))[:, 0]
             q[:, action] = goal.worth * outcome.rewards + goal.gamma * later * ~outcome.endings(step + 1 == horizon)[0]
         seen, move = windows_of(run["observations"], step, goal.window), 1 if number in (1, _ROUNDS) else _MOVE
         targets = move * (q - q.mean(1, keepdims=True)) + (1 - move) * preferences(seen)
         preferences = preferences.fitted(seen, targets, weights, updates, rng)
-        policy = Softened(preferences, temperature * preferences.spread(seen), Reads(goal.window))
+        policy = Softened(preferences, temperature * preferences.spread(seen), Reads(goal.window), goal.menu)
     return Proposal(preferences, seen, weights)
 
 

@@ -55,7 +55,8 @@ class TwinCheck:
     """How well a twin reproduces episodes that it was not fitted to. Each array has the log's row, then the twin's.
 
     Attributes:
-        figures: The return, the length and each action's share; then each column's level, spread and relations.
+        figures: The return, the length and each action's share; then the level, spread and relations of each
+            column and dose.
         n_held_out: The number of held-out episodes.
         returns: `(2, 100)`, evenly spaced quantiles of the return.
         rewards: `(2, steps)`, the mean reward at each step, in which an episode that is over counts as 0.
@@ -140,9 +141,9 @@ class _Curves(NamedTuple):
 
 
 def _numbers(steps: Steps, columns: Array) -> Array:
-    """`(steps, columns + 1)`, with the reward last."""
+    """A row for each step: the columns, any doses, and last the reward."""
     views = [as_columns(view) for view in (steps.observations, steps.private) if view is not None]
-    return np.column_stack([np.hstack(views)[:, columns], steps.rewards])
+    return np.column_stack([np.hstack(views)[:, columns], *[steps.actions] * bool(steps.doses), steps.rewards])
 
 
 def _by_episode(steps: Steps, labels: Labels, columns: Array, scaler: Standardiser, gamma: float) -> dict[str, Array]:
@@ -151,12 +152,13 @@ def _by_episode(steps: Steps, labels: Labels, columns: Array, scaler: Standardis
     def means(values: Array) -> Array:
         return np.asarray(np.add.reduceat(values, steps.first).T / steps.lengths)
 
-    numbers, taken = _numbers(steps, columns), one_hot(steps.actions, steps.n_actions)
-    names = [*np.array((*labels.observations, *labels.private), object)[columns], "the reward"]
+    numbers, taken = _numbers(steps, columns), one_hot(steps.choices, steps.n_actions)
+    doses, actions = (labels.actions, ()) if steps.doses else ((), labels.actions)
+    names = [*np.array((*labels.observations, *labels.private), object)[columns], *doses, "the reward"]
     z = scaler.transform(numbers).clip(-_LIMIT, _LIMIT)
     earlier = np.roll(z, 1, 0) * (steps.step > 0)[:, None]
     found = {"return": steps.returns(gamma), "length": steps.lengths.astype(float)}
-    found |= {f"share of action {name}": row for name, row in zip(labels.actions, means(taken), strict=True)}
+    found |= {f"share of action {name}": row for name, row in zip(actions, means(taken), strict=False)}
     products = {
         "mean of {}": numbers,
         "relative variance of {}": z**2,
@@ -165,6 +167,8 @@ def _by_episode(steps: Steps, labels: Labels, columns: Array, scaler: Standardis
     }
     for action in range(1, steps.n_actions, 1 + steps.n_actions // _MOST_ACTIONS):
         products[f"covariance of {{}} with action {labels.actions[action]}"] = z * taken[:, action, None]
+    for place, name in enumerate(doses[:_MOST_ACTIONS], len(columns)):
+        products[f"correlation of {{}} with {name}"] = z[:, :place] * z[:, place, None]
     for form, values in products.items():
         found |= {form.replace("{}", name, 1): row for name, row in zip(names, means(values), strict=False)}
     return found

@@ -32,6 +32,7 @@ class Twin(Options):
     classes: int | None = None
     effort: float = 1.0
     progress: bool = True
+    takes_doses = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -133,10 +133,11 @@ def _named(data: Trajectories, schema: Schema) -> Labels:
     def names(given: tuple[str, ...], word: str, count: int) -> tuple[str, ...]:
         return given[:count] or tuple(f"{word}{number}" for number in range(count))
 
+    doses = data.steps.doses
     return Labels(
         names(data.labels.observations, "observation_", data.steps.n_columns),
         names(data.labels.private, "private_", len(schema.private_coder.constants)),
-        names(data.labels.actions, "", data.n_actions),
+        names(data.labels.actions, "dose_", doses.size) if doses else names(data.labels.actions, "", data.n_actions),
         action_features=data.labels.action_features,
     )
 

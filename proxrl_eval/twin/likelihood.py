@@ -56,7 +56,7 @@ class Likelihood:
         self._coarse_moves = torch.from_numpy(schema.moving_coder.is_interval)
         self._any_coarse, self._any_coarse_moves = bool(self._coarse.any()), bool(self._coarse_moves.any())
         self._is_measured = any(variable.is_measured for variable in schema.reward_coder.variables)
-        self._ends = torch.tensor(schema.endings)
+        self._ends, self._choices = torch.tensor(schema.endings), schema.choices
 
     def __call__(self, batch: Any, belief: Belief | None) -> tuple[Tensor, Belief]:
         """`(steps, episodes)` and the belief that follows, from `CodedSteps` whose tensors lead with those two axes.
@@ -76,10 +76,10 @@ class Likelihood:
         earlier, variance = moves.score @ p["move.coupling"].triu(1), (2 * p["move.noise"]).exp().expand_as(moves.score)
         parts = moves.low - earlier, moves.high - earlier, variance, moves.seen
         return _KnownTerms(
-            model.prepare(p, "logging", known),
+            model.prepare_logging(p, known, code),
             model.prepare_reward(p, known, code),
             model.prepare(p, "move", known, code, batch.rewards.score.clamp(-INPUT_LIMIT, INPUT_LIMIT)),
-            (batch.actions[..., None] == torch.arange(len(p["logging.bias"]))).float(),
+            (batch.actions[..., None] == torch.arange(len(p["logging.bias"]))).any(-2).float(),
             code,
             batch.rewards.score,
             batch.rewards.seen,
@@ -107,7 +107,9 @@ class Likelihood:
         """At states `u` `(points, ..., size)`: the log-likelihood of all but the proxies, and the next state."""
         p, by = self._p, model.by_action(self._p, u, step.code)
         logits = model.logits(p, "logging", model.finish(p, "logging", step.logging, hardswish, u))
-        fit = (logits * step.chosen).sum(-1) - logits.logsumexp(-1) * step.chosen.sum(-1)
+        fit = (logits * step.chosen).sum(-1)
+        for own in self._choices:
+            fit = fit - logits[..., own].logsumexp(-1) * step.chosen[..., own].sum(-1)
         if step.paid.shape[-1]:
             reward = Reward.of(p, model.finish(p, "reward", step.reward, hardswish, u, by), self._is_measured)
             if asked := reward.logits.shape[-1]:

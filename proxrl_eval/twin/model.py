@@ -88,6 +88,14 @@ def by_action(p: Parameters, u: Tensor, code: Tensor) -> Tensor:
     return _products(pieces.reshape(*u.shape[:-1], -1), code)
 
 
+def prepare_logging(p: Parameters, known: Tensor, code: Tensor) -> Prepared:
+    """Each dimension of a dose also reads those before it, or all that they share would be laid to the hidden state."""
+    direct, first = prepare(p, "logging", known)
+    if "fixed.earlier" in p:
+        direct = direct + code @ (p["fixed.earlier"] * p["logging.coupling"])
+    return Prepared(direct, first)
+
+
 def prepare_reward(p: Parameters, known: Tensor, code: Tensor) -> Prepared:
     """An action's effect on the reward also varies with the context, in a straight line."""
     direct, first = prepare(p, "reward", known, code)

@@ -30,7 +30,7 @@ class Coverage:
 
     Attributes:
         ends: `(2, columns)`, the range of each hidden dimension and context, beyond which the log has few steps.
-        rare: The logging probability below which an action is hardly ever logged in such a state.
+        rare: The logging probability below which an action, or a dose's bin, is hardly ever logged in such a state.
     """
 
     ends: Array
@@ -44,10 +44,13 @@ class Coverage:
 
     def outside(self, simulator: Learned, states: Array, actions: Array) -> Array:
         """Whether each step is in a state, or takes an action, of which the log says next to nothing."""
-        size = simulator.members[0].size
-        moves = np.append(np.arange(size), size + simulator.schema.moving)
+        schema, size = simulator.schema, simulator.members[0].size
+        moves = np.append(np.arange(size), size + schema.moving)
         beyond = ((states[:, 2:] < self.ends[0]) | (states[:, 2:] > self.ends[1]))[:, moves].any(1)
-        return np.asarray(beyond | (simulator.logging(states)[np.arange(len(actions)), actions] < self.rare))
+        if schema.dosing:  # a bin may span doses that were never given
+            beyond |= schema.dosing.nearby(actions) < self.rare
+        chances = np.take_along_axis(np.hstack(simulator.chances(states, actions)), schema.chosen(actions), 1)
+        return np.asarray(beyond | (chances < self.rare).any(1))
 
 
 class Rollouts(NamedTuple):

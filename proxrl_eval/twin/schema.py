@@ -13,6 +13,7 @@ from proxrl_envs.data.steps import Steps, offsets_of
 from proxrl_eval.numerics.linear import slopes, with_constant
 from proxrl_eval.numerics.scalers import z_scores
 from proxrl_eval.twin.coding import CodedCells, Coder
+from proxrl_eval.twin.dosing import Dosing
 
 _CLOCK_KNOTS = 8  # between which the effect of the step is a straight line
 _LEAST_SPREAD = 0.02  # of a context's next score, so that one which is certain has a finite likelihood
@@ -24,7 +25,8 @@ class CodedSteps(NamedTuple):
     Attributes:
         opens: Whether the step is its episode's first.
         known: The context as a network reads it, then the clock.
-        actions: Their numbers; `code` has them as a network reads them, or zeros where the log lacks one.
+        actions: `(rows, choices)`, the outputs of the logging head that were chosen, or -1 where the log lacks them.
+        code: The actions as a network reads them, or zeros.
         views: The cells of the proxies, shown and private.
         moves: The cells of the next context, less their linear prediction and over the spread of what that leaves.
         endings: Two yes-or-no cells: whether the episode terminated here, and if not, whether it dropped out.
@@ -52,7 +54,8 @@ class _RawRows(NamedTuple):
     offsets: Array
     columns: Array
     flags: Array
-    actions: Array  # -1 where the log lacks one
+    actions: Array
+    acted: Array  # whether the log has the action
     rewards: Array  # NaN where it lacks one
     step: Array  # -1 for a prior step
 
@@ -64,14 +67,16 @@ class _RawRows(NamedTuple):
         columns, rewards = np.hstack(views, dtype=np.float64), steps.rewards.copy()
         if steps.outcome_missing is not None:
             rewards[steps.last[steps.outcome_missing]] = np.nan
+        acted = np.ones(len(rewards), bool)
         if steps.prior_observations is None:
-            return cls(steps.offsets, columns, flags, steps.actions, rewards, steps.step)
+            return cls(steps.offsets, columns, flags, steps.actions, acted, rewards, steps.step)
         prior = np.hstack([as_columns(steps.prior_observations), columns[steps.first, steps.n_columns :]])
         unseen = np.where(np.arange(columns.shape[1]) < steps.n_columns, 0, IMPUTED)
-        actions = -1 if steps.prior_actions is None else steps.prior_actions
+        actions = 0 if steps.prior_actions is None else steps.prior_actions
         paid = np.nan if steps.prior_rewards is None else steps.prior_rewards
-        parts = (columns, prior), (flags, unseen), (steps.actions, actions), (rewards, paid), (steps.step, -1)
-        return cls(offsets_of(steps.lengths + 1), *(np.insert(own, steps.first, new, axis=0) for own, new in parts))
+        parts = (columns, prior), (flags, unseen), (steps.actions, actions), (acted, steps.prior_actions is not None)
+        joined = (np.insert(own, steps.first, new, axis=0) for own, new in (*parts, (rewards, paid), (steps.step, -1)))
+        return cls(offsets_of(steps.lengths + 1), *joined)
 
     @property
     def followed(self) -> Array:
@@ -131,7 +136,7 @@ class Schema:
         shape: Of one observation, and `dtype` its type.
         context: The numbers of the context columns; `moving` has the places among them of those that ever change.
         shown: The numbers of the observation's other columns.
-        action_codes: `(actions + 1, codes)`, whose last row is the zeros of an action that the log lacks.
+        action_codes: `(actions, codes)`. For doses, `dosing` takes its place.
         prior: For a log with a prior step, whether that has its action and its reward; else empty.
         drift: The slopes of the moving context's next scores on `known` and `code`; `spread` is what they leave.
         endings: Whether any episode terminates early, and whether any drops out.
@@ -146,6 +151,7 @@ class Schema:
     prior: tuple[bool, ...]
     endings: tuple[bool, ...]
     action_codes: Array
+    dosing: Dosing | None
     context_coder: Coder
     moving_coder: Coder
     shown_coder: Coder
@@ -178,7 +184,8 @@ class Schema:
             steps.longest,
             () if steps.prior_observations is None else prior,
             tuple(bool((cell > 0).any()) for cell in endings.score.T),
-            np.vstack([codes, 0 * codes[0]]).astype(np.float32),
+            codes.astype(np.float32),
+            Dosing.fit(steps.doses, rows.actions[rows.acted]) if steps.doses else None,
             Coder.fit(contexts),
             Coder.fit(contexts[:, moving], changes=changes[moving]),
             Coder.fit(rows.columns[:, shown], rows.blank[:, shown]),
@@ -194,7 +201,7 @@ class Schema:
     def _with_drift(self, rows: _RawRows) -> "Schema":
         cells = self._next_context(rows)
         inputs = self.drift_inputs(
-            self.known(rows.columns[:, self.context], rows.step), self.action_codes[rows.actions]
+            self.known(rows.columns[:, self.context], rows.step), self.code(rows.actions, rows.acted)
         )
         drift, spread = np.zeros((inputs.shape[1], cells.score.shape[1]), np.float32), np.ones(cells.score.shape[1])
         patterns = distinct_rows(cells.seen.T).codes if cells.seen.size else np.zeros(0, int)
@@ -207,9 +214,20 @@ class Schema:
                 spread[own] = left.std(0) / np.sqrt(max(1 - inputs.shape[1] / seen.sum(), _LEAST_SPREAD))
         return replace(self, drift=drift, spread=spread.clip(_LEAST_SPREAD).astype(np.float32))
 
-    @property
-    def n_actions(self) -> int:
-        return len(self.action_codes) - 1
+    @cached_property
+    def choices(self) -> list[slice]:
+        """The logging head's outputs for each choice that it makes: of an action, or of each dimension's bin."""
+        ends = offsets_of(np.array(self.dosing.sizes if self.dosing else [len(self.action_codes)])).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def chosen(self, actions: Array) -> Array:
+        """`(rows, choices)`, which of those outputs."""
+        return np.asarray(
+            as_columns(self.dosing.bins(actions) if self.dosing else actions) + [own.start for own in self.choices]
+        )
+
+    def code(self, actions: Array, acted: Array) -> Array:
+        return np.where(acted[:, None], self.dosing.code(actions) if self.dosing else self.action_codes[actions], 0)
 
     @cached_property
     def clock(self) -> Array:
@@ -232,7 +250,7 @@ class Schema:
 
     def transform(self, steps: Steps) -> CodedSteps:
         rows = _RawRows.of(steps)
-        known, code = self.known(rows.columns[:, self.context], rows.step), self.action_codes[rows.actions]
+        known, code = self.known(rows.columns[:, self.context], rows.step), self.code(rows.actions, rows.acted)
         apart = steps.n_columns + np.arange(len(self.private_coder.constants))
         pairs = (self.shown_coder, self.shown), (self.private_coder, apart)
         views = [coder.encode(rows.columns[:, view], rows.blank[:, view]) for coder, view in pairs]
@@ -243,7 +261,7 @@ class Schema:
         return CodedSteps(
             ~np.roll(rows.followed, 1),
             known,
-            rows.actions,
+            np.where(rows.acted[:, None], self.chosen(rows.actions), -1),
             code,
             CodedCells(*(np.hstack(parts) for parts in zip(*views, strict=True))),
             self.reward_coder.encode(np.nan_to_num(rows.rewards)[:, None], unpaid),

@@ -72,6 +72,7 @@ class Learned(Driver):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "prior_step", bool(self.schema.prior))
+        object.__setattr__(self, "doses", self.schema.dosing and self.schema.dosing.space)
         object.__setattr__(self, "action_labels", self.labels.actions)
         object.__setattr__(self, "action_feature_names", self.labels.action_features)
 
@@ -146,18 +147,34 @@ class Learned(Driver):
         return np.column_stack([member, step, self._each(member, first, self.schema.known(context, step)), context])
 
     def logging(self, states: Array) -> Array:
-        def logits(p: Parameters, known: Array, u: Array) -> Array:
-            out = model.finish(p, "logging", model.prepare(p, "logging", known), _hardswish, u)
+        return self.chances(states, np.zeros(len(states), int))[0]
+
+    def chances(self, states: Array, actions: Array) -> list[Array]:
+        """The logging policy's, for each of the schema's `choices`, when those before it were as in `actions`."""
+
+        def logits(p: Parameters, known: Array, code: Array, u: Array) -> Array:
+            out = model.finish(p, "logging", model.prepare_logging(p, known, code), _hardswish, u)
             return np.asarray(model.logits(p, "logging", out))
 
-        state = self.split(states)
-        found = self._each(state.member, logits, self.schema.known(state.context, state.step), state.hidden)
-        return np.asarray(softmax(found.astype(np.float64), axis=1))
+        state, code = self.split(states), self.schema.code(actions, np.ones(len(states), bool))
+        found = self._each(state.member, logits, self.schema.known(state.context, state.step), code, state.hidden)
+        return [softmax(found[:, own].astype(np.float64), axis=1) for own in self.schema.choices]
+
+    def act(self, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        if not (dosing := self.schema.dosing):
+            return super().act(states, rng)
+        doses = np.zeros((len(states), dosing.space.size))
+        for each in range(dosing.space.size):
+            doses[:, each] = dosing.draw(each, draw_actions(self.chances(states, doses)[each], rng), rng)
+        return dosing.space.shaped(doses), np.ones(len(states))
+
+    def act_one(self, state: Any, rng: np.random.Generator) -> Any:
+        return self.act(state[None], rng)[0][0] if self.doses else super().act_one(state, rng)
 
     def step(self, states: Array, actions: Array, rng: np.random.Generator) -> Outcome:
         schema, state = self.schema, self.split(states)
         has_action, has_reward = ((state.step >= 0) | logged for logged in schema.prior or (True, True))
-        known, code = schema.known(state.context, state.step), schema.action_codes[np.where(has_action, actions, -1)]
+        known, code = schema.known(state.context, state.step), schema.code(actions, has_action)
         scores = self._each(state.member, partial(self._reward, rng), known, code, state.hidden)
         rewards = schema.reward_coder.decode(scores)
         paid = schema.reward_coder.inputs(rewards) * has_reward[:, None]

@@ -86,7 +86,9 @@ class Start(NamedTuple):
             start = np.append(np.log(first.mean(0) + 0.02) / LOGIT_SCALE, np.zeros(size))
         else:
             start = np.append(first.mean(0), np.log(first.std(0) + _LEAST_SPREAD))
-        chosen = np.bincount(table.actions[table.actions >= 0], minlength=self.schema.n_actions) + 0.5
+        chosen = np.bincount(table.actions[table.actions >= 0], minlength=self.schema.choices[-1].stop) + 0.5
+        if (dosing := self.schema.dosing) and dosing.space.size > 1:
+            p |= {"fixed.earlier": dosing.earlier, "logging.coupling": np.zeros(dosing.earlier.shape)}
         move = np.concatenate([_logits(table.endings), np.zeros(n_moves + 2 * size)])
         p |= _head("start", start, [n_known], 0, rng) | _head("views", self.on_context[-1], [n_known], 0, rng)
         p |= _head("logging", np.log(chosen / chosen.mean()) / LOGIT_SCALE, [n_known], size, rng)

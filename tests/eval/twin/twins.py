@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from proxrl_envs import Trajectories, collect
+from proxrl_envs.data.log import Labels
 from proxrl_eval import Twin
 
 ROUGH = Twin(dimensions=1, effort=0.02)  # for tests of all but accuracy
@@ -36,6 +37,19 @@ def visits(n=1500, steps=3, seed=0, always=None, strength=1.0):
         weight = np.where(rng.random(n) < 0.5, weight, weight + rng.normal(size=n))
         ward = np.where(rng.random(n) < 0.8, ward, rng.integers(3, size=n))
     return pd.concat(map(pd.DataFrame, rows)).sort_values(["episode", "step"], ignore_index=True)
+
+
+@cache
+def infusions(n=3000, by_age=0.0):
+    """Two steps. The ill get more of both doses, which also share a whim of whoever gives them."""
+    rng = np.random.default_rng(0)
+    ill, age = rng.normal(size=(2, n, 1)).repeat(2, 2)
+    lab, look, whim, own, other, noise = rng.normal(size=(6, n, 2))
+    drug, fluid = 0.7 * ill + 0.6 * whim + 0.5 * own, 0.3 * ill + 0.6 * whim + 0.5 * other
+    rewards = (1 + by_age * age) * drug - 0.25 * drug**2 - 0.5 * fluid - ill + 0.5 * noise
+    seen, doses, private = np.dstack([age, ill + 0.5 * lab]), np.dstack([drug, fluid]), (ill + 0.5 * look)[..., None]
+    data = Trajectories(seen, doses, rewards, private=private, context=[0], action_bounds=(-8, 8))
+    return Trajectories.from_steps(data.steps, Labels(("age", "lab"), ("look",), ("drug", "fluid")))
 
 
 @cache

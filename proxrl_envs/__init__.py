@@ -6,6 +6,7 @@ from proxrl_envs.models.pomdp import POMDP
 from proxrl_envs.models.simulator import Columns, Outcome, Simulator
 from proxrl_envs.models.view import View
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, TransformerPolicy
+from proxrl_envs.policies.models import ModelPolicy
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, Reads
 from proxrl_envs.policies.rule import Rule
 from proxrl_envs.policies.shift import Shift
@@ -26,6 +27,7 @@ __all__ = [
     "HistoryPolicy",
     "Labels",
     "Layout",
+    "ModelPolicy",
     "NotEnumerableError",
     "Oracle",
     "Outcome",

@@ -24,6 +24,7 @@ from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.results.estimate import Bounds, Estimate, normal_quantile
 from proxrl_eval.results.exposure import check_shares
+from proxrl_eval.roles.encoding import ImageEncoder
 from proxrl_eval.roles.previous_action import reads_of
 from proxrl_eval.roles.reductions import Reduction, default_reduction
 
@@ -96,6 +97,7 @@ class ProximalEvaluator:
         horizon: The default estimator's horizon.
         reduction: The default estimator's reduction.
         seed: The default estimator's seed.
+        encoder: The default estimator's function from images to a few numbers.
         epsilon: Score the epsilon-greedy policy.
         stochastic: Score DiscreteSAC's or DiscreteBC's own probabilities. A Decision Transformer is scored as
             it samples, unless this is `False`.
@@ -127,9 +129,10 @@ class ProximalEvaluator:
         keep: str = "value",
         level: float = 0.95,
         sensitivity: tuple[float, float] | None = None,
+        encoder: ImageEncoder | None = None,
     ) -> None:
         data = data if isinstance(data, Trajectories | Shards) else Trajectories.from_d3rlpy(data)
-        given = {"gamma": gamma, "horizon": horizon, "reduction": reduction, "seed": seed}
+        given = {"gamma": gamma, "horizon": horizon, "reduction": reduction, "seed": seed, "encoder": encoder}
         self._options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if estimator is not None:
             check_instance(estimator)
@@ -162,7 +165,7 @@ class ProximalEvaluator:
     def _sample(self) -> Trajectories:
         if isinstance(self._data, Trajectories):
             return self._data
-        options = self._estimator if isinstance(self._estimator, Options) else Options(**self._options)
+        options = self._estimator if isinstance(self._estimator, Options) else MarginalProximalDR(**self._options)
         return Problem.of_any(options, self._data).data  # by the same first pass as the fit
 
     def _fitted(self, reads: Reads) -> Fitted:

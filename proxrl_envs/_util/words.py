@@ -3,6 +3,8 @@
 import unicodedata
 from functools import lru_cache
 
+MISSING = " (missing)"  # ends the name of the column that marks another's gaps
+
 
 def folded(name: object) -> str:
     """A name without its letter case, padding or invisible marks."""

@@ -29,7 +29,7 @@ class _Laboratory(NamedTuple):
         return cls(on_severity, 0.4 * _unit(rng.normal(size=(2 * n_hidden, n_context))).T)
 
 
-class Patients:
+class WardPatients:
     """All of a ward but its doses. See `Ward`."""
 
     def __init__(
@@ -117,7 +117,7 @@ class Patients:
         return np.asarray(exact + self._noise * rng.normal(size=exact.shape))
 
 
-class Ward(Patients):
+class Ward(WardPatients):
     """`ProxRL/Ward-v0`: a doctor who sees how ill a patient is gives the sicker ones larger doses.
 
     State: the contexts, then the hidden severity.

@@ -7,11 +7,11 @@ from scipy.special import expit
 
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.models.simulator import Outcome
-from proxrl_envs.models.ward import Patients
+from proxrl_envs.models.ward import WardPatients
 from proxrl_envs.policies.protocol import Policy
 
 
-class WardDose(Patients):
+class WardDose(WardPatients):
     """`ProxRL/WardDose-v0`: Ward with its arguments, and a dose from 0 to 1 whose cost rises more steeply.
 
     Policies: `low` and `high` give 0.25 and 0.75; `by-context` gives more to those whom it suits, and `by-lab` to those

@@ -33,19 +33,20 @@ class ProposedPolicy:
         return cls(observations[first], table, totals, float(distance))
 
     def __call__(self, observations: Array) -> Array:
-        codes = _among(self.observations, observations)
+        codes = among_rows(self.observations, observations)
         if (codes >= len(self.table)).any():
             raise ValueError("a policy given as columns says nothing about an observation that no logged step has")
         return np.asarray(self.table[codes])
 
 
-def _among(known: Array, observations: Array) -> Array:
+def among_rows(known: Array, observations: Array) -> Array:
+    """The place of each among some distinct `known` rows, or beyond them."""
     return distinct_rows(np.concatenate([known, observations])).codes[len(known) :]
 
 
 def covers(observations: Array, others: Array) -> bool:
     known = observations[distinct_rows(observations).first]
-    return bool((_among(known, others) < len(known)).all())
+    return bool((among_rows(known, others) < len(known)).all())
 
 
 def answerable(steps: Steps) -> Steps:

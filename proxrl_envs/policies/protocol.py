@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.doses import DoseSpace
+from proxrl_envs.policies.models import ModelPolicy, is_model
 from proxrl_envs.policies.shift import Shift
 
 
@@ -82,7 +83,10 @@ def never_draws(policy: object) -> bool:
 
 
 def by_name(policy: Any, columns: Sequence[str], actions: Sequence[str], doses: DoseSpace | None = None) -> Any:
-    """A policy that knows its columns and actions, made to find them among these. Any other is returned as it is."""
+    """A policy that may know its columns and actions by name, made to find them among these."""
+    is_foreign = callable(policy) and not type(policy).__module__.startswith("proxrl_") and not never_draws(policy)
+    if (is_foreign or is_model(policy)) and not isinstance(policy, HistoryPolicy | type):
+        policy = ModelPolicy(policy)
     return policy._by_name(columns, actions, doses) if hasattr(type(policy), "_by_name") else policy
 
 

@@ -15,6 +15,7 @@ from proxrl_envs.data.doses import ActionSpace, DoseSpace
 from proxrl_envs.data.steps import Steps
 from proxrl_envs.policies import batches, draws
 from proxrl_envs.policies.algorithms import AlgorithmPolicy, is_algorithm, takes_tuples, within_bounds
+from proxrl_envs.policies.models import ASK, ModelPolicy, as_array, is_model
 from proxrl_envs.policies.protocol import History, HistoryPolicy, Policy, PolicyFunction, Reads, never_draws
 from proxrl_envs.policies.shift import Shift
 
@@ -65,9 +66,12 @@ def as_function(policy: Policy) -> PolicyFunction:
     """A policy without memory as a function of a batch of observations."""
     if is_algorithm(policy):
         return AlgorithmPolicy(policy)
+    if is_model(policy):
+        return ModelPolicy(policy)
     if not callable(policy):
         raise TypeError(
-            "policy must be a d3rlpy algorithm, a function of a batch of observations, or a HistoryPolicy; "
+            "policy must be a d3rlpy algorithm, a model of torch, Stable-Baselines3 or scikit-learn, a function of a "
+            "batch of observations, or a HistoryPolicy; "
             f"got {policy!r}" + (". For a named policy use target_policy(env, name)" * isinstance(policy, str))
         )
     return policy
@@ -219,6 +223,7 @@ class Target:
 
     def _answer(self, observations: Array, step: int, actions: Array | None, rewards: Array | None) -> Array:
         output = in_its_precision(lambda seen: self.act(self._history(seen, step, actions, rewards)), observations)
+        output = as_array(output)
         if self.doses:
             return self.doses.code(self.doses.checked("the policy's doses", output, len(observations)))
         return as_probabilities(output, len(observations), self.n_actions)
@@ -238,11 +243,16 @@ class Target:
 def as_probabilities(output: ArrayLike, m: int, n_actions: int) -> Array:
     answer = checks.numeric_array("the policy's output", output)
     if answer.shape == (m, n_actions):
-        return checks.distributions("the policy's probabilities", answer)
+        try:
+            return checks.distributions("the policy's probabilities", answer)
+        except ValueError as error:
+            raise ValueError(f"{error}. {ASK}") from None
+    if answer.shape == (m, 1) and answer.dtype.kind in "biu":
+        answer = answer[:, 0]
     if answer.shape != (m,):
         raise ValueError(
             f"given {m} observations, the policy must return actions of shape ({m},) or probabilities of "
-            f"shape ({m}, {n_actions}); got shape {answer.shape}"
+            f"shape ({m}, {n_actions}); got shape {answer.shape}" + f". {ASK}" * (answer.shape == (m, 1))
         )
     valid = (answer >= 0) & (answer < n_actions) & (answer == np.floor(answer.astype(float)))
     if not valid.all():

@@ -275,4 +275,6 @@ def _annotated(estimator: str, source: Source, estimate: Estimate, policy: Any) 
         estimate = replace(estimate, estimator=estimator)
     if not any(policy is each for _, each in source.proposed):
         return estimate
-    return replace(estimate, warnings=estimate.warnings + caveats.INCONSISTENT_PROPOSALS.check(policy.disagreement))
+    bounds = source.data.action_bounds
+    disagreement = policy.disagreement * (1 if bounds is None else 2 / (bounds[1] - bounds[0]).sum())
+    return replace(estimate, warnings=estimate.warnings + caveats.INCONSISTENT_PROPOSALS.check(disagreement))

@@ -202,8 +202,10 @@ class Source:
     def _function(self, name: str) -> Policy:
         if ":" not in name and not name.replace(".", "").isidentifier():
             raise ValueError(f"--policy takes MODULE:FUNCTION; for an expression, write {shlex.join(['--rule', name])}")
-        policy = import_object(name) if self.shards is None else portable(name, import_object(name))
-        return _Labelled(name, policy, self.data.labels.actions) if callable(policy) else policy
+        names = self.data.labels.observations, self.action_labels, self.data.steps.doses
+        policy = by_name(import_object(name), *names)
+        policy = policy if self.shards is None else portable(name, policy)
+        return _Named(name, policy) if callable(policy) else policy
 
 
 def numbers_in(flag: str, word: str) -> list[float]:
@@ -215,7 +217,7 @@ def numbers_in(flag: str, word: str) -> list[float]:
 
 def _check_reads_no_leak(table: "Table", name: str, policy: Policy) -> None:
     """A function that reads a withheld column would find zeros there, and be valued as some other policy."""
-    if not (table.withheld and isinstance(policy, _Labelled)):
+    if not (table.withheld and isinstance(policy, _Named)):
         return
     seen, ask = table.log.steps.observations, partial(in_its_precision, policy)
     steps = np.random.default_rng(0).choice(len(seen), min(len(seen), _PROBED), replace=False)
@@ -244,26 +246,20 @@ def _stored_roles(data: Trajectories) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class _Labelled:
-    """A user's function, which may answer with the labels of actions."""
+class _Named:
+    """A user's function, whose errors say where they came from."""
 
     name: str
     function: Callable[[Array], Any]
-    labels: Sequence[str]
 
     def __call__(self, observations: Array) -> Array:
         try:
-            output = np.asarray(self.function(observations))
+            return np.asarray(self.function(observations))
         except Unreachable:
             raise
         except Exception as error:
             shape = observations.shape
             raise ValueError(f"{self.name} raised {error!r} on observations of shape {shape}") from error
-        if output.dtype.kind not in "OU" or output.ndim != 1:
-            return output
-        words, codes = np.unique(output.astype(str), return_inverse=True)
-        numbers = [self.labels.index(checks.one_of(f"an action of {self.name}", str(w), self.labels)) for w in words]
-        return np.asarray(np.array(numbers)[codes])
 
 
 def _model(file: str) -> Policy:

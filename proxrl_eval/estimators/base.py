@@ -13,6 +13,7 @@ from proxrl_eval.bridges.automatic import Automatic
 from proxrl_eval.bridges.learner import Learner
 from proxrl_eval.results.estimate import Estimate
 from proxrl_eval.results.scores import SCORES
+from proxrl_eval.roles.encoding import ImageEncoder
 from proxrl_eval.roles.reductions import Reduction
 
 MAX_HORIZON = 100_000
@@ -109,10 +110,13 @@ class CrossFitOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class ProximalOptions(CrossFitOptions):
     bridges: Learner | None = None
+    encoder: ImageEncoder | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.bridges, type) or not isinstance(self.bridges, Learner | None):
             raise TypeError(f"bridges must be a Learner, such as Tabular() or Kernel(), or None; got {self.bridges!r}")
+        if not (self.encoder is None or callable(self.encoder)):
+            raise TypeError(f"encoder must be a function from a batch of observations to numbers; got {self.encoder!r}")
         super().__post_init__()
 
     @property

@@ -43,6 +43,8 @@ class MarginalProximalDR(ProximalOptions):
 
     Args:
         bridges: A `Learner`, such as `Belief()`, `Linear()`, `Tabular()` or `Kernel()`. Default: chosen from the data.
+        encoder: A function from a batch of observations to a few numbers each, which the estimator uses in their
+            place while the policy still sees them. Default: for images, their leading principal components.
         stationary: `True` pools the steps, and `False` fits each apart. Default: pooled, unless the default learner
             or `Belief` finds that they differ, or the log was read as the time to an event.
     """
@@ -136,10 +138,10 @@ class FittedMarginal:
         self, policy: Policy, where: Where | None, among: object, horizons: Sequence[int] | None
     ) -> tuple[list[tuple[Problem, Scores, Subgroup | None]], bool]:
         """What `conclude` takes, for the whole horizon or for each of some; and whether the first action is kept."""
-        problem, steps = self.problem, self.problem.data.steps
+        problem, steps, where = self.problem, self.problem.data.steps, self.problem._where(where)
         target, remembers = self._target(policy)
         first, is_kept = None if among is None else action_number(among, problem.data), isinstance(target, Kept)
-        subgroup = problem.subgroup(where) if first is None else Subgroup.of(where, steps, problem.survey, first)
+        subgroup = None if where is None and first is None else Subgroup.of(where, steps, problem.survey, first)
         bridges = self.bridges(problem.reduction.allows.window or target.reads.window or 1, first, remembers)
         if first is not None and not isinstance(bridges, Fit):
             raise ValueError(f"among needs one of ProxRL's own learners, and not {self.options.bridges!r}")

@@ -19,7 +19,7 @@ from proxrl_envs.shards.survey import Survey
 from proxrl_eval import caveats
 from proxrl_eval.caveats import Caveat
 from proxrl_eval.decisions import Decision, Record
-from proxrl_eval.estimators.base import MAX_HORIZON, Options
+from proxrl_eval.estimators.base import MAX_HORIZON, Options, ProximalOptions
 from proxrl_eval.estimators.reweighting import RewardModel, Reweighted
 from proxrl_eval.estimators.subgroups import Subgroup, Where
 from proxrl_eval.results import diagnostics
@@ -33,6 +33,7 @@ from proxrl_eval.roles.assumptions import breaches, leaks
 from proxrl_eval.roles.batches import Stream, by_episode
 from proxrl_eval.roles.blanks import ContextDraws, blank_share, flagged
 from proxrl_eval.roles.columns import Selection
+from proxrl_eval.roles.encoding import Encoding
 from proxrl_eval.roles.follow_up import FollowUp
 from proxrl_eval.roles.levels import Levels
 from proxrl_eval.roles.previous_action import target_on, with_previous_action
@@ -70,6 +71,7 @@ class Problem:
     _follow_up: FollowUp = field(default=FollowUp(), repr=False)
     _levels: Levels = field(default=Levels(), repr=False)  # as `offset`, for the first and last steps
     _draws: ContextDraws | None = field(default=None, repr=False)
+    _encoding: Encoding | None = field(default=None, repr=False)  # where `data` holds images' codes in their place
 
     @classmethod
     def of(cls, options: object, data: Trajectories, reduction: Reduction | None = None) -> "Problem":
@@ -112,6 +114,7 @@ class Problem:
                 f"the longest episode has {horizon:,} steps, above the limit of {MAX_HORIZON:,}; set horizon="
             )
         data, record = data.without_oracle(), Record()
+        data, encoding = _encoded(options, data, survey, record)
         reduction = reduction or options.reduction or default_reduction(data, record=record)
         returns, lost = survey.returns if survey else data.steps.returns(options.gamma, horizon), 0.0
         if (follow_up := FollowUp.fit(data.steps, record, bool(data.labels.events))).inputs:
@@ -119,7 +122,19 @@ class Problem:
             (returns,), lost = _own_returns(model, data.steps, survey, options.gamma, [horizon])
         weights = None if weights is None else weights / data.steps.outline.mean_weight
         logged, method = Logged.of(data, returns, weights, options.gamma, horizon, lost), (options.gamma, horizon)
-        return cls(name, data, *method, reduction, options.seed, logged, 0.0, survey, tuple(record), follow_up)
+        return cls(
+            name,
+            data,
+            *method,
+            reduction,
+            options.seed,
+            logged,
+            0.0,
+            survey,
+            tuple(record),
+            follow_up,
+            _encoding=encoding,
+        )
 
     @property
     def n_episodes(self) -> int:
@@ -133,7 +148,10 @@ class Problem:
 
     def subgroup(self, where: Where | None) -> Subgroup | None:
         """The episodes whose first observation `where` accepts, for `conclude`."""
-        return None if where is None else Subgroup.of(where, self.data.steps, self.survey)
+        return None if where is None else Subgroup.of(self._where(where), self.data.steps, self.survey)
+
+    def _where(self, where: Where | None) -> Where | None:
+        return self._encoding.subgroup(where) if self._encoding and callable(where) else where
 
     @cached_property
     def proxies(self) -> Proxies:
@@ -146,7 +164,8 @@ class Problem:
 
     def target(self, policy: Policy) -> Target:
         """Any policy as checked probabilities."""
-        return target_on(policy, self.data)
+        target = target_on(policy, self.data)
+        return self._encoding.on_codes(target) if self._encoding else target
 
     def probabilities(self, policy: Policy) -> Array:
         """`(steps, n_actions)`: what any policy would do at each logged step, given the logged past."""
@@ -316,6 +335,20 @@ class Problem:
         if len(np.unique(sample.fold[sample.cells.weights[self.data.steps.first] > 0])) <= fold.max():
             raise ValueError("the clusters or weights are so uneven that a sample misses a whole fold; lower folds=")
         return replace(sample, stream=Stream(self.survey, fold.astype(np.int8), encoder.transform))
+
+
+def _encoded(
+    options: Options, data: Trajectories, survey: Survey | None, record: Record
+) -> tuple[Trajectories, Encoding | None]:
+    """Images are reduced unless the user has said how to read them, by a learner or a reduction of their own."""
+    if not isinstance(options, ProximalOptions):
+        return data, None
+    if survey and options.encoder:
+        raise cannot_stream("an estimator with an encoder", "encode the files beforehand")
+    is_ours = options.reduction is None or type(options.reduction).__module__ == NoProxy.__module__
+    if options.encoder or (is_ours and options.bridges is None and not survey):
+        return Encoding.of(data, options.encoder, options.seed, record)
+    return data, None
 
 
 def _own_returns(

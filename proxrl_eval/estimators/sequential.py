@@ -39,6 +39,8 @@ class ProximalDR(ProximalOptions):
 
     Args:
         bridges: A `Learner`, such as `Tabular()`, `Kernel()`, `Linear()` or `Neural()`. Default: chosen from the data.
+        encoder: A function from a batch of observations to a few numbers each, which the estimator uses in their
+            place while the policy still sees them. Default: for images, their leading principal components.
         solver: `VMM(...)` for the paper's Algorithm 1, or `MedianVMM(...)` for its automatic choice of settings.
             Default: the learner's own, which has nothing to set.
     """

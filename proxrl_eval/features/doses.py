@@ -15,7 +15,7 @@ from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.data.steps import Steps
 from proxrl_eval.numerics import linear
 
-DOSE, DOSE_BY_CONTEXT, DOSE_BY_CURVE = range(7, 10)  # the kinds of feature that follow `expansion`'s
+DOSE, DOSE_BY_CONTEXT, DOSE_BY_CURVE, DOSE_SHAPE = range(7, 11)  # the kinds of feature that follow `expansion`'s
 
 _KNOTS = np.array([0.01, 0.12, 0.3, 0.5, 0.7, 0.88, 0.99])  # quantiles of the logged doses
 _MOST_CURVES, _MOST_PAIRED = 12, 6  # curved features in all; and dimensions whose products are among them
@@ -46,7 +46,7 @@ class DoseBasis(DoseSpace):
         straight, curved = np.hsplit(own.code(steps.actions), [1 + own.size])
         net = linear.slopes(curved, straight)
         sizes, axes = linear.principal(linear.covariance(curved - straight @ net), _MOST_CURVES, 1e-12)
-        axes = axes * (sizes * sizes.max(initial=0)) ** -0.25  # so that a rougher curve is shrunk more
+        axes = axes / np.sqrt(sizes.max(initial=0))  # a rougher curve has less variance, and so is shrunk more
         scale = np.vstack([-places.mean(0), np.eye(own.size)]) / places.std(0)
         return cls(own.bounds, own.knots, np.block([[scale, -net @ axes], [np.zeros((len(axes), own.size)), axes]]))
 
@@ -101,7 +101,7 @@ class DoseProducts(NamedTuple):
         """The state's `kinds` and `channels` with the products'. Its first `n_free` features are 1 and the belief."""
         place = np.arange(self.by_slope.shape[1])
         wide = np.select([place < n_free, place < n_linear], [DOSE, DOSE_BY_CONTEXT], DOSE_BY_CURVE)
-        narrow = np.where(np.arange(self.by_curve.shape[1]), DOSE_BY_CURVE, DOSE)
+        narrow = np.where(np.arange(self.by_curve.shape[1]), DOSE_BY_CURVE, DOSE_SHAPE)
         added = [wide if each is self.by_slope else narrow for each in self._factors()]
         own = (block_diag(each, *(np.linalg.pinv(x) @ each @ x for x in self._factors())) for each in channels)
         return np.concatenate([kinds, *added]), np.array(list(own))

@@ -3,18 +3,20 @@
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
-from proxrl_eval.features.doses import DOSE_BY_CONTEXT, DOSE_BY_CURVE
+from proxrl_eval.features.doses import DOSE_BY_CONTEXT, DOSE_BY_CURVE, DOSE_SHAPE
 from proxrl_eval.features.expansion import CONTEXT, KERNEL, NETWORK, PROXY
 from proxrl_eval.numerics.folds import others
 from proxrl_eval.numerics.ridge import SharedRidge, excess_loss
 
 # (shared or own, kind). Doses are one action, so they have nothing of their own.
-DEFAULT = np.array([[1e-3, 0.01, 0.01, 0.1, 10, 10, 10, 0.1, 10, 10], [0.1, 1, 100, 100, 10, 10, 100, 1e5, 1e5, 1e5]])
+DEFAULT = np.array(
+    [[1e-3, 0.01, 0.01, 0.1, 10, 10, 10, 0.1, 10, 10, 10], [0.1, 1, 100, 100, 10, 10, 100, 1e5, 1e5, 1e5, 1e5]]
+)
 LEVELS, _CURVED_LEVELS = 7, 3  # tenfold ridges to try when the values diverge; the first few spare the linear terms
 
 # The ridges that validation may move. Shrinking the belief's would bring confounding back.
 _MOVABLE = ((0, KERNEL), (1, KERNEL), (0, NETWORK), (1, NETWORK), (1, CONTEXT), (0, CONTEXT), (1, PROXY))
-_MOVABLE_BY_DOSE = ((0, DOSE_BY_CONTEXT), (0, DOSE_BY_CURVE))
+_MOVABLE_BY_DOSE = ((0, DOSE_BY_CONTEXT), (0, DOSE_BY_CURVE), (0, DOSE_SHAPE))
 _RANGE = 1.0, 1e5  # of a ridge, in steps' worth of a standardised feature
 _STAGED_CURVES = 30.0
 _QUICK = 300_000  # actions times features cubed, below which every fold is held out in turn and not just the first
@@ -33,7 +35,7 @@ def validated(kinds: Array, grams: Array, moments: Array, is_staged: bool = Fals
     most = np.full(DEFAULT.shape, _RANGE[1])
     if is_staged:
         most[:, [CONTEXT, DOSE_BY_CONTEXT]] = max(np.count_nonzero(kinds == CONTEXT), 1)
-        most[:, [KERNEL, NETWORK, DOSE_BY_CURVE]] = _STAGED_CURVES
+        most[:, [KERNEL, NETWORK, DOSE_BY_CURVE, DOSE_SHAPE]] = _STAGED_CURVES
     held = slice(None if grams.shape[1] * grams.shape[2] ** 3 < _QUICK else 1)
     training, sums = others(grams)[held], others(moments)[held]
 

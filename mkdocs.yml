@@ -4,29 +4,36 @@ extra_css: [style.css]
 nav:
   - Getting started: index.md
   - The idea: idea.md
-  - Scoring in d3rlpy: d3rlpy.md
-  - Your own logs: own-logs.md
-  - Analysing a study: studies.md
-  - Checking a log: checking.md
-  - Tables: tables.md
-  - Files and dates: files.md
-  - The command: command.md
-  - Large logs: large-logs.md
-  - The catheter study: catheter.md
-  - Environments: environments.md
-  - Estimators: estimators.md
-  - The belief: belief.md
-  - Continuous actions: doses.md
-  - The twin: twin.md
-  - Learning a policy: learning.md
-  - Warnings: warnings.md
-  - Sensitivity: sensitivity.md
-  - The paper: paper.md
-  - Benchmarking: benchmarking.md
-  - Results: results.md
-  - File formats: format.md
-  - Architecture: architecture.md
-  - API reference: api.md
+  - Judge a policy:
+      - From a table to a decision: own-logs.md
+      - Giving a policy: policies.md
+      - Scoring in d3rlpy: d3rlpy.md
+      - Continuous actions: doses.md
+  - Learn a policy:
+      - Learning a policy: learning.md
+      - The twin: twin.md
+  - Analyse a study:
+      - Analysing a study: studies.md
+      - Checking a log: checking.md
+      - The catheter study: catheter.md
+  - Benchmark a method:
+      - Benchmarking: benchmarking.md
+      - Environments: environments.md
+      - Results: results.md
+  - Methods:
+      - Estimators: estimators.md
+      - The belief: belief.md
+      - Sensitivity: sensitivity.md
+      - The paper: paper.md
+  - Reference:
+      - The command: command.md
+      - Tables: tables.md
+      - Files and dates: files.md
+      - Large logs: large-logs.md
+      - Warnings: warnings.md
+      - File formats: format.md
+      - Architecture: architecture.md
+      - API reference: api.md
 markdown_extensions: [tables, fenced_code]
 plugins:
   - search

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 from collections import Counter
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def test_examples_run(page, proxrl):
         if language == "python":
             exec(code, names)
         else:
-            assert all(proxrl(line.removeprefix("proxrl ")) for line in code.splitlines())
+            assert all(proxrl(line.removeprefix("proxrl ")) for line in code.replace("\\\n", "").splitlines())
 
 
 def test_the_readme_prints_what_its_comments_say():
@@ -67,7 +68,9 @@ def test_the_readmes_results_stand_in_the_manual():
             assert any(f"{float(other):.{digits}f}" == figure for other in measured), (label, figure)
 
 
-def test_every_warning_code_is_documented():
+def test_the_table_of_warnings_is_the_one_that_the_code_makes():
+    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
+    assert runpy.run_path(str(ROOT / "scripts" / "make_warnings.py"))["with_table"](page) == page
     assert sorted(RULES) == sorted(documented_codes(ROOT))
 
 

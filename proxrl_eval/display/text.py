@@ -95,22 +95,25 @@ def _brief(value: Any) -> str:
 def _diagnostic_rows(found: Diagnostics, stderr: float) -> Iterator[tuple[str, str]]:
     if found.canonical_correlations:
         strongest = ", ".join(f"{value:.2f}" for value in found.canonical_correlations[:4])
-        yield "proxies", f"canonical correlations {strongest} (noise {found.noise_correlation:.2f})"
+        yield (
+            "proxies",
+            f"their canonical correlations are {strongest}; chance would give {found.noise_correlation:.2f}",
+        )
     yield from _belief_rows(found)
     yield (
         "weights",
-        f"effective sample {found.effective_sample_size:,.0f} steps, largest {found.max_weight:.1f}",
+        f"worth {found.effective_sample_size:,.0f} equal steps; the largest is {found.max_weight:.1f} times the mean",
     )
     if found.unsupported_share is not None:
-        yield "support", f"{found.unsupported_share:.1%} of the policy's actions unsupported"
+        yield "support", f"{found.unsupported_share:.1%} of the policy's actions are seldom logged in such states"
     if found.forms:
         yield "three ways", ", ".join(f"{FORMS[name]} {figure(value, stderr)}" for name, value in found.forms.items())
     if found.step_shift is not None:
-        yield "pooling", f"steps differ by {found.step_shift:.2f} standard deviations"
+        yield "pooling", f"the steps share one fit; their outcomes differ by {found.step_shift:.2f} standard deviations"
     if found.history_shift is not None:
         yield "the past", f"shifts outcomes by {found.history_shift:.2f} standard deviations"
-    if expected := [f"{name} {size:.1f}" for name in BIASES if (size := getattr(found, name)) is not None]:
-        yield "expected bias", ", ".join(expected) + " times the noise"
+    if expected := [f"{size:.1f} from {name}" for name in BIASES if (size := getattr(found, name) or 0) >= 0.05]:
+        yield "expected bias", f"in standard errors: {', '.join(expected)}"
 
 
 def _belief_rows(found: Diagnostics) -> Iterator[tuple[str, str]]:

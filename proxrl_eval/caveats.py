@@ -165,9 +165,9 @@ INCONSISTENT_PROPOSALS = Threshold(
 
 SMOOTHING_BIAS = Threshold(
     "smoothing_bias",
-    "Thinly logged actions borrow their outcomes from similar ones, which may bias the value by {figure:.1f} standard "
-    "errors. The interval allows for {limit:g}.",
-    "Try a policy nearer the log, or more episodes.",
+    "Where the log says too little, the fit borrows from similar actions and states. That may bias the value by "
+    "{figure:.1f} standard errors, and the interval allows for {limit:g}.",
+    "Try a policy nearer the log, more episodes, or a private second view.",
     limit=1.5,  # beyond it over two thirds of the variance is the prior's, which no residual can check
 )
 EXTRAPOLATION = Threshold(

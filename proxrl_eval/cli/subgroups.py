@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxrl_envs._util.arrays import Array, as_columns, distinct_rows
-from proxrl_envs.formats.tables.layout import MISSING
+from proxrl_envs._util.words import MISSING
 from proxrl_envs.formats.tables.names import find, split_prefix
 from proxrl_envs.policies.protocol import Policy
 from proxrl_envs.shards.survey import EpisodeBatch

@@ -11,9 +11,9 @@ import numpy as np
 
 from proxrl_envs import Trajectories
 from proxrl_envs._util.arrays import Array, as_columns
-from proxrl_envs._util.words import folded
+from proxrl_envs._util.words import MISSING, folded
 from proxrl_envs.data.fields import MARKED
-from proxrl_envs.formats.tables.layout import MISSING, Layout
+from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.names import split_prefix
 from proxrl_eval.learning.preferences import windows_of
 

@@ -283,7 +283,7 @@ class Schema:
 
 
 def _endings(steps: Steps, rows: _RawRows) -> CodedCells:
-    """An end at the longest length is the clock's, and says nothing. Nor does a step whose outcome is blank."""
+    """Nothing is learned from an end at the longest length, where time ran out, or from a blank outcome."""
     ended, left = np.zeros((2, len(rows.step)), bool)
     ended[rows.offsets[1:] - 1], left[rows.offsets[1:] - 1] = steps.ended_early, ~steps.ended_early
     may_end = (rows.step >= 0) & (rows.step < steps.longest - 1)

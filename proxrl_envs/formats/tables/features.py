@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from proxrl_envs._util.arrays import Array
+from proxrl_envs._util.words import MISSING
 from proxrl_envs.data.fields import IMPUTED, MARKED, MARKER
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.choices import total, union
-from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, MISSING, Layout
+from proxrl_envs.formats.tables.layout import MAX_CATEGORIES, MAX_FEATURES, MAX_VALUES, Layout
 from proxrl_envs.formats.tables.names import split_prefix
 from proxrl_envs.formats.tables.refusals import TableProblem
 from proxrl_envs.formats.tables.sheet import Sheet, factorised

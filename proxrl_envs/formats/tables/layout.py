@@ -21,7 +21,6 @@ MAX_CATEGORIES = 1_000
 MAX_FEATURES = 5_000
 MAX_VALUES = 1_000_000_000  # rows times encoded columns
 
-MISSING = " (missing)"  # ends the name of the column that marks another's gaps
 ORDERING = ("episode", "step")  # a table may lack either
 REQUIRED = (*ORDERING, "action", "reward")
 OPTIONAL = {

@@ -276,8 +276,9 @@ class Trajectories:
 
     @staticmethod
     def from_table(source: Any, **options: Any) -> "Trajectories":
-        """Read a DataFrame or a file with a row for each step. `options` are those of `Layout`.
+        """Read a table with a row for each step. `options` are those of `Layout`.
 
+        `source` is a path, an open file, a folder of Parquet files, a pandas or Polars frame, or an Arrow table.
         Each choice made on the way, such as a guessed encoding or filled values, is shown as a warning.
 
         Returns:

@@ -59,19 +59,43 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
-def numeric_array(name: str, value: Any) -> Array:
+def numeric_array(name: str, value: Any, keep_mask: bool = False) -> Array:
+    """A masked cell is refused. With `keep_mask` it stays masked, for a caller who knows which cells count."""
     try:
-        array = np.asarray(value)
+        array = _with_mask(value) if _has_mask(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from error
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold numbers, got values of type {array.dtype}")
+    if not keep_mask:
+        unmasked(name, array)
+    return array
+
+
+def unmasked(name: str, value: Any) -> Any:
+    """The value as it is. Ask before `np.asarray`, which drops a mask and bares the numbers under it."""
+    if _has_mask(value):
+        place = np.argwhere(np.atleast_1d(np.ma.getmaskarray(_with_mask(value))))[0].tolist()
+        raise ValueError(f"{name} must have no masked cells; the one at {place} is masked")
+    return value
+
+
+def _has_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        is_nested = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, value)))
+        return is_nested and any(map(_has_mask, value))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def _with_mask(value: Any) -> Array:
+    is_nested = isinstance(value, list | tuple) and _has_mask(value)
+    array: Array = np.ma.stack(list(map(_with_mask, value))) if is_nested else np.ma.asarray(value)
     return array
 
 
 def distributions(name: str, rows: Array) -> Array:
     """Check that each row is a probability distribution, and remove its rounding error."""
-    rows = np.asarray(rows, np.float64)
+    rows = np.asarray(unmasked(name, rows), np.float64)
     totals = rows.sum(-1, keepdims=True)
     bad = ~(np.abs(totals[..., 0] - 1) <= 1e-4) | (rows < 0).any(-1)
     if bad.any():

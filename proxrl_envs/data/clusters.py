@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.steps import offsets_of
 
@@ -15,6 +16,7 @@ def coded(labels: Iterable[Hashable]) -> tuple[Array, tuple[str, ...]]:
     """A code for each label, `(episodes,)`, and the name of each code: in order, as a table's ids are."""
     if isinstance(labels, str | bytes | Mapping | Set) or not isinstance(labels, Iterable):
         raise ValueError(f"clusters must be a list with a label for each episode, got {type(labels).__name__}")
+    checks.unmasked("clusters", labels)
     seen: dict[Any, int] = {}
     try:
         codes = np.array([seen.setdefault(label, len(seen)) for label in labels], np.int64)

@@ -54,9 +54,12 @@ PER_EPISODE = {
 
 
 def as_numbers(name: str, value: Any) -> Array:
-    """One of these arrays. Those of `EPISODE_NUMBERS` become float64, and a bad entry is refused by its episode."""
+    """One of these arrays. Those of `EPISODE_NUMBERS` become float64, and a bad entry is refused by its episode.
+
+    The others keep any mask, for `Steps` to refuse by its episode and step.
+    """
     if name not in EPISODE_NUMBERS:
-        return checks.numeric_array(name, value)
+        return checks.numeric_array(name, value, keep_mask=True)
     array = np.asarray(value, None if hasattr(value, "dtype") else object)  # or one word would make text of them all
     if array.ndim != 1:
         got = f"shape {array.shape}" if array.ndim else type(value).__name__

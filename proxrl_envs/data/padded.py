@@ -27,8 +27,8 @@ def flatten(
     action_bounds: Any = None,
     **per_episode: ArrayLike | None,
 ) -> Steps:
-    """Copy the logged part of padded arrays. Whatever lies past an episode's length is ignored."""
-    actions, rewards = checks.numeric_array("actions", actions), checks.numeric_array("rewards", rewards)
+    """Copy the logged part of padded arrays. Whatever lies past an episode's length is ignored, masked or not."""
+    actions, rewards = as_numbers("actions", actions), as_numbers("rewards", rewards)
     # d3rlpy gives these a trailing axis of one.
     actions, rewards = (x[..., 0] if x.shape[2:] == (1,) else x for x in (actions, rewards))
     if not 2 <= actions.ndim <= 2 + (action_bounds is not None) or actions.size == 0:
@@ -47,17 +47,17 @@ def flatten(
     arrays: dict[str, Any] = {"actions": actions[logged], "rewards": rewards[logged]}
     arrays |= {name: as_numbers(name, v).copy() for name, v in per_episode.items() if v is not None}
     if propensities is not None:
-        chances = checks.numeric_array("propensities", propensities)
+        chances = as_numbers("propensities", propensities)
         if chances.shape != actions.shape:
             raise ValueError(
                 f"propensities must have the shape of actions, {actions.shape}, with the chance of each logged action "
                 f"alone; got {chances.shape}"
             )
-        arrays["propensities"] = np.where(np.ma.getmask(propensities), np.nan, chances)[logged]
+        arrays["propensities"] = chances[logged]
     for name, value in (("observations", observations), ("private", private)):
         if value is None and name == "private":
             continue
-        view = checks.numeric_array(name, value)
+        view = as_numbers(name, value)
         if view.shape[:2] not in ((n, width), (n, width + 1)):
             raise ValueError(
                 f"{name} must have shape ({n}, {width}, ...) like actions, or ({n}, {width + 1}, ...) with the "

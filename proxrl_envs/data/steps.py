@@ -57,7 +57,7 @@ class Outline:
 
     @property
     def early(self) -> Array:
-        """`(longest,)`, how many terminated at each step. An end at the last is the clock, whatever its flag."""
+        """`(longest,)`, how many terminated at each step. At the last one time ran out, so none counts."""
         return np.append(self.endings[1, :-1], 0)
 
     @property
@@ -157,6 +157,8 @@ class Steps:
             shape = (rows, view[0].size)
         if array.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+        if isinstance(array, np.ma.MaskedArray):
+            self._refuse(name, array, np.ma.getmaskarray(array), "must have no masked cells")
         if array.dtype.kind == "f" and not _is_surely_small(array):
             self._refuse(name, array, ~(np.abs(array, dtype=float) <= MAX_MAGNITUDE), "must be finite and below 1e100")
         if name in EPISODE_NUMBERS:
@@ -199,7 +201,9 @@ class Steps:
         where = f"episode {self.episode[row]}, step {self.step[row]}" if name in PER_STEP else f"episode {row}"
         if name.startswith("final"):
             where += f", step {self.lengths[row]}"
-        raise ValueError(f"{name} {rule}; {where} has {'NaN' if np.isnan(array[index]).any() else array[index]}")
+        cell = array[index]
+        shown = "one" if cell is np.ma.masked else "NaN" if np.isnan(cell).any() else cell
+        raise ValueError(f"{name} {rule}; {where} has {shown}")
 
     @property
     def n_episodes(self) -> int:
@@ -283,7 +287,7 @@ class Steps:
 
     @property
     def ended_early(self) -> Array:
-        """Whether each episode terminated. An end at the longest length is the clock, whatever its flag."""
+        """Whether each episode terminated. One of the longest length did not: its time ran out."""
         short = self.lengths < self.longest
         return short if self.terminated is None else short & self.terminated
 
@@ -369,7 +373,8 @@ def offsets_of(lengths: Array) -> Array:
 
 def count_actions(*actions: Array | None) -> int:
     """The largest action plus one. Values that are not actions are left for `Steps` to name."""
-    largest = max(np.max(a, initial=0, where=np.isfinite(a)) for a in actions if a is not None)
+    known = (np.ma.filled(a, 0) for a in actions if a is not None)
+    largest = max(np.max(a, initial=0, where=np.isfinite(a)) for a in known)
     if largest >= MAX_ACTIONS:
         raise ValueError(f"actions must be numbered below {MAX_ACTIONS:,}, got {largest}; renumber them from 0")
     return int(largest) + 1

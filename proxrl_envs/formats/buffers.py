@@ -68,7 +68,12 @@ def from_buffer(source: Any, context: Iterable[int], bounds: Any = None) -> Step
                 f"episode {i} has {len(seen[i])} observations, {lengths[i]} actions and {len(episode.rewards)} "
                 "rewards; d3rlpy's episodes have as many of each"
             )
-    actions, rewards = (np.concatenate([getattr(each, name) for each in episodes]) for name in ("actions", "rewards"))
+    actions, rewards = (
+        np.concatenate(
+            [checks.unmasked(f"episode {i}'s {name}", getattr(each, name)) for i, each in enumerate(episodes)]
+        )
+        for name in ("actions", "rewards")
+    )
     bounds = getattr(source, _BOUNDS, None) if bounds is None else bounds
     if bounds is None and (info.action_space.name != "DISCRETE" if info else (actions != np.floor(actions)).any()):
         bounds = _usual_bounds(as_columns(actions))

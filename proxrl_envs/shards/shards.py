@@ -9,7 +9,7 @@ from proxrl_envs._util import checks, memory
 from proxrl_envs._util.callers import caller_level
 from proxrl_envs._util.files import PathLike
 from proxrl_envs.data.log import Log
-from proxrl_envs.formats import forms, stored
+from proxrl_envs.formats import folders, forms, stored
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.shards import files, workers
 from proxrl_envs.shards.notes import Remarks
@@ -41,7 +41,7 @@ class Shards:
     ) -> None:
         checks.flag("local_ids", local_ids)
         checks.flag("progress", progress)
-        found, given = files.find(source), Layout(**layout)
+        (found, self._passed_over), given = files.listed(source), Layout(**layout)
         self.paths, self._local_ids, self._progress = tuple(found), local_ids, progress
         if files.is_stored(self.paths[0]) and not stored.applies(given):
             raise ValueError(
@@ -73,7 +73,7 @@ class Shards:
         """Ids that restart in each file are told apart by the file's name."""
         if not all(log.labels.episodes for log in logs):
             return ()
-        above = files.shared_depth(path.parent for path in self.paths)
+        above = folders.shared_depth(path.parent for path in self.paths)
         leads = ("/".join(shard.path.parts[above:]) + ":" if self._local_ids else "" for shard in self._shards)
         return tuple(lead + name for lead, log in zip(leads, logs, strict=True) for name in log.labels.episodes)
 
@@ -89,7 +89,7 @@ class Shards:
             is_first, completed = self._last is None, self._completed(survey)
             self._shards, self._last = survey.shards, ((gamma, horizon), completed)
             if is_first:
-                self._show(survey.remarks)
+                self._show(survey.remarks._replace(notes=[*self._passed_over, *survey.remarks.notes]))
         return self._last[1]
 
     def _completed(self, survey: Survey) -> Survey:

@@ -39,7 +39,7 @@ from proxrl_envs.formats.tables.rows import (
     without_repeated_headers,
 )
 from proxrl_envs.formats.tables.sheet import Sheet
-from proxrl_envs.formats.tables.sources import open_sheet
+from proxrl_envs.formats.tables.sources import open_sheet, source_name
 from proxrl_envs.formats.tables.table import Table
 
 _MOST_RESHAPED = 10  # ends the rereading, should two remedies undo each other
@@ -68,7 +68,7 @@ def read_table(
         if table := _read(sheet, layout, policies, problems):
             return table
         problems = _once_reshaped(sheet, layout, policies, problems)
-    refusal = problems.refusal("the DataFrame" if hasattr(source, "columns") else str(source), vars(layout))
+    refusal = problems.refusal(source_name(source), vars(layout))
     refusal.is_empty = any(isinstance(problem, NoRows) for problem in problems.found)
     refusal.is_final = not choices.made or any(problem.is_final for problem in problems.found)
     raise refusal

@@ -89,11 +89,11 @@ def tidy(frame: Any, header: Sequence[Any], layout: Layout, decimal: str | None,
     taken = set()
     for position, cell in enumerate(header):
         name, column = " ".join(str(cell).replace("\ufeff", "").split()), frame.iloc[:, position]
-        if is_unnamed(name) and not (name and _is_asked_for(name, layout)):
+        if is_unnamed(name) and not (name and is_asked_for(name, layout)):
             if _blank(column).all():
                 continue
             numbered = f"column {position + 1}"
-            if not kept and not _is_asked_for(numbered, layout) and _names_rows(column[~_blank(column)]):
+            if not kept and not is_asked_for(numbered, layout) and _names_rows(column[~_blank(column)]):
                 called = f"Column {name!r}" if name else f"The unnamed {numbered if position else 'first column'}"
                 notes.append(f"{called} numbers the rows, and was left out.")
                 continue
@@ -115,7 +115,7 @@ def is_unnamed(name: str) -> bool:
     return bool(_UNNAMED.fullmatch(name.strip()))
 
 
-def _is_asked_for(name: str, layout: Layout) -> bool:
+def is_asked_for(name: str, layout: Layout) -> bool:
     options = (value if isinstance(value, tuple) else [value] for value in vars(layout).values())
     return any(folded(name) == folded(each) for option in options for each in option)
 

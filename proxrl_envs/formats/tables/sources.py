@@ -1,5 +1,6 @@
-"""A DataFrame or a file as a `Sheet`."""
+"""A table in memory, a file or a folder as a `Sheet`."""
 
+import os
 import tempfile
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -8,15 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from proxrl_envs._util import checks
-from proxrl_envs.formats.tables import archives, statistical
+from proxrl_envs.formats.tables import archives, arrow, statistical
 from proxrl_envs.formats.tables.frames import of_frame
-from proxrl_envs.formats.tables.kinds import HEAD, damaged, kind_of
-from proxrl_envs.formats.tables.layout import ORDERING, Layout
-from proxrl_envs.formats.tables.names import find
-from proxrl_envs.formats.tables.sheet import HEADER_SEARCH, Sheet, check_size, header_score, is_unnamed, tidy
+from proxrl_envs.formats.tables.kinds import HEAD, kind_of
+from proxrl_envs.formats.tables.layout import Layout
+from proxrl_envs.formats.tables.sheet import Sheet
 from proxrl_envs.formats.tables.text import read_text
+from proxrl_envs.formats.tables.workbooks import read_workbook
 
+_CHUNK = 1 << 24
 _DEEPEST = 3  # archives within archives; a .tar.gz is two
 
 
@@ -25,9 +26,51 @@ def open_sheet(source: Any, layout: Layout, labels: Sequence[str], unused: Colle
 
     The cells of `unused` columns need not be read.
     """
+    notes: list[str] = []
+    if isinstance(source, str | os.PathLike):
+        if not (path := Path(source)).is_dir():
+            return _of_file(path, layout, labels, 0, unused)
+        return of_frame(arrow.read_folder(path, notes), layout, labels, notes)
     if isinstance(source, pd.DataFrame):
-        return of_frame(source, layout, [])
-    return _of_file(Path(source), layout, labels, 0, unused)
+        return of_frame(source, layout, labels, notes)
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # a LazyFrame
+        source = source.collect()
+    if hasattr(source, "__arrow_c_stream__"):
+        return of_frame(arrow.read_stream(source), layout, labels, notes)
+    if hasattr(source, "read"):
+        return _of_file_object(source, layout, labels)
+    raise TypeError(
+        "a table must be a path, an open file, a pandas or Polars frame, or an Arrow table; "
+        f"got {type(source).__name__}"
+    )
+
+
+def source_name(source: Any) -> str:
+    """What an error calls it."""
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    if not hasattr(type(source), "read"):  # a DataFrame's columns are attributes too
+        return f"the {type(source).__name__}"
+    name = getattr(source, "name", None)
+    return name if name and isinstance(name, str) else "the open file"
+
+
+def _of_file_object(source: Any, layout: Layout, labels: Sequence[str]) -> Sheet:
+    """From where it stands. It is copied, for some readers need a path, and a stream cannot go back."""
+    with tempfile.TemporaryDirectory() as folder:
+        with (path := Path(folder, "table")).open("wb") as file:
+            try:
+                while chunk := source.read(_CHUNK):
+                    if isinstance(chunk, str):
+                        chunk, layout = chunk.encode(), replace(layout, encoding=None)  # it is decoded already
+                    file.write(chunk)
+            except UnicodeError as error:
+                raise ValueError(
+                    f"it is not {error.args[0]} text, as which it was opened; open it with 'rb'"
+                ) from error
+            if not file.tell():
+                raise ValueError("nothing is left to read in it; if it was just written or read, call seek(0) first")
+        return _of_file(path, layout, labels, 0)
 
 
 def _of_file(path: Path, layout: Layout, labels: Sequence[str], depth: int, unused: Collection[str] = ()) -> Sheet:
@@ -36,12 +79,12 @@ def _of_file(path: Path, layout: Layout, labels: Sequence[str], depth: int, unus
     if kind == "text":
         return read_text(path, layout, labels)
     if kind == "parquet":
-        return _of_parquet(path, layout, unused)
+        return of_frame(arrow.read_parquet(path, unused), layout, labels, [])
     if kind in statistical.READERS:
         notes: list[str] = []
-        return of_frame(statistical.read_statistical(path, kind, layout, labels, notes), layout, notes)
+        return of_frame(statistical.read_statistical(path, kind, layout, labels, notes), layout, labels, notes)
     if kind == "zip" and archives.is_workbook(path):
-        return _of_workbook(path, layout)
+        return read_workbook(path, layout)
     if depth == _DEEPEST:
         raise ValueError(f"the file is packed more than {_DEEPEST} times over; unpack it first")
     with tempfile.TemporaryDirectory() as folder:
@@ -51,50 +94,3 @@ def _of_file(path: Path, layout: Layout, labels: Sequence[str], depth: int, unus
         sheet = _of_file(unpacked, layout, labels, depth + 1)
     sheet.notes[:0] = [f"Read from {member!r} in the archive."] * bool(member)
     return sheet
-
-
-def _of_parquet(path: Path, layout: Layout, unused: Collection[str]) -> Sheet:
-    checks.require("pyarrow", "parquet")
-    parquet = checks.require("pyarrow.parquet", "parquet")
-    with damaged("a Parquet file"):
-        metadata = parquet.read_metadata(path)
-    check_size(metadata.num_rows, metadata.num_columns)
-    with damaged("a Parquet file"):
-        names = metadata.schema.to_arrow_schema().names
-        is_sparing = unused and not any(map(is_unnamed, names))  # an unnamed column is known by its place
-        columns = [name for name in names if name not in unused] if is_sparing else None
-        # Text that the file keeps as codes stays so, which spares hashing each cell.
-        chunks = map(metadata.row_group(0).column, range(metadata.num_columns)) if metadata.num_row_groups else ()
-        texts = (each for each in chunks if each.physical_type == "BYTE_ARRAY")
-        coded = [each.path_in_schema for each in texts if each.total_uncompressed_size < each.num_values]
-        with parquet.ParquetFile(path, metadata=metadata, read_dictionary=coded) as file:
-            frame = file.read(columns, use_pandas_metadata=True).to_pandas(split_blocks=True)
-    return of_frame(frame, layout, [])
-
-
-def _of_workbook(path: Path, layout: Layout) -> Sheet:
-    checks.require("openpyxl", "excel")
-    with damaged("an .xlsx workbook"), path.open("rb") as file:
-        sheets = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
-    if layout.sheet is not None:
-        name = find(layout.sheet, list(sheets), "sheet")
-        sheets = {name: sheets[name]}
-    scores = {
-        name: [header_score(row, layout) for row in cells.head(HEADER_SEARCH).to_numpy().tolist()]
-        for name, cells in sheets.items()
-        if len(cells)
-    }
-    if not scores:
-        raise ValueError("the workbook is empty")
-    best = max(scores, key=lambda name: max(scores[name]))
-    found = max(scores[best])[0]
-    row, cells = scores[best].index(max(scores[best])), sheets[best]
-    header = cells.iloc[row].fillna("").tolist()
-    enough = len(layout.among(list(map(str, header))).required) - (0 if layout.names_order else len(ORDERING))
-    if found >= enough and len(complete := [name for name in scores if max(scores[name])[0] == found]) > 1:
-        raise ValueError(
-            f"sheets {complete[0]!r} and {complete[1]!r} both hold a log; choose one with the sheet option (--sheet)"
-        )
-    notes = [f"Read from sheet {best!r}."] * (len(sheets) > 1)
-    cells.index += 1
-    return tidy(cells.iloc[row + 1 :], header, layout, layout.decimal, notes)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,20 @@ from proxrl_envs._util import checks
 from proxrl_envs._util.words import folded
 from proxrl_envs.formats.tables.kinds import damaged
 from proxrl_envs.formats.tables.layout import MAX_ROWS, OPTIONAL, Layout
-from proxrl_envs.formats.tables.names import separated
+from proxrl_envs.formats.tables.names import matching, separated
 from proxrl_envs.formats.tables.sheet import check_size
 from proxrl_envs.formats.tables.values import as_text
 
 ValueLabels = dict[str, dict[Any, str]]  # for each column, the label of each code
+Contents = tuple[Any, ValueLabels, list[str]]  # with the columns of durations, which are in seconds
 
 _CARD = 80  # a transport file is made of records of this many bytes
 _SAS_SECONDS = re.compile(r"DATETIME|DATEAMPM|[EB]8601D[TZ]|IS8601DT")
 _SAS_DAYS = re.compile(r"DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|[EB]8601DA|IS8601DA|MONYY|WEEKDAT[EX]|WORDDAT[EX]")
+# The formats of durations and times of day: in SAS and SPSS, and in Stata.
+_DURATION = re.compile(r"([DM]?TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(E|AP)|([EB]|IS)8601(T[MZ]|LZ))\d*\.?\d*", re.I)
+_STATA_DURATION = re.compile(r"%-?t[cC]([Hh]{2}|MM|mm|SS|ss|\.s+|[aA]\.?[mM]|!.|[:._])+")
+_SECOND, _ORIGIN = pd.Timedelta(seconds=1), pd.Timestamp("1960-01-01")
 _WAVE = re.compile(r"[\W_]*\d+$")
 
 
@@ -30,22 +35,41 @@ def read_statistical(path: Path, kind: str, layout: Layout, policies: Sequence[s
         raise ValueError("this SAS transport file is damaged or cut off: its last record is incomplete")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        frame, labels = READERS[kind](path, layout.encoding)
+        frame, labels, durations = READERS[kind](path, layout.encoding)
+    for name in durations:
+        if matching(layout.step, [name]):  # as a number it would be a count, which may have no gaps
+            frame[name] = pd.to_timedelta(frame[name], unit="s")
+        else:
+            notes.append(f"Column {name!r} holds durations or times of day, which are read as seconds.")
     frame.index = pd.RangeIndex(1, len(frame) + 1)  # as these programs number their rows
     return _labelled(frame, labels, layout, policies, notes)
 
 
-def _stata(path: Path, encoding: str | None) -> tuple[Any, ValueLabels]:
+def _stata(path: Path, encoding: str | None) -> Contents:
     # pandas' own conversion takes partly labelled numbers for categories, and fails on a repeated label.
     with (
         damaged("a Stata file"),
         pd.read_stata(path, convert_categoricals=False, iterator=True, compression=None) as reader,
     ):
         frame, sets = reader.read(MAX_ROWS + 1), reader.value_labels()
-        return frame, {name: sets[key] for name, key in zip(frame, reader._lbllist, strict=True) if key in sets}
+        labels = {name: sets[key] for name, key in zip(frame, reader._lbllist, strict=True) if key in sets}
+        durations = [name for name, form in zip(frame, reader._fmtlist, strict=True) if _STATA_DURATION.fullmatch(form)]
+        return _in_seconds(frame, durations, 1000), labels, durations
 
 
-def _sas7bdat(path: Path, encoding: str | None) -> tuple[Any, ValueLabels]:
+def _in_seconds(frame: Any, durations: Sequence[str], ticks: int = 1) -> Any:
+    """pandas makes dates in 1960 of some, and leaves others as they are stored, with `ticks` to a second."""
+    for name in durations:
+        column = frame[name]
+        frame[name] = (column - _ORIGIN) / _SECOND if column.dtype.kind == "M" else column.astype(float) / ticks
+    return frame
+
+
+def _durations(names: Iterable[str], formats: Iterable[str | None]) -> list[str]:
+    return [name for name, form in zip(names, formats, strict=True) if _DURATION.fullmatch(form or "")]
+
+
+def _sas7bdat(path: Path, encoding: str | None) -> Contents:
     with damaged("a SAS file"):
         reader = pd.read_sas(path, format="sas7bdat", encoding=encoding or "infer", iterator=True, compression=None)
     with reader:
@@ -56,10 +80,11 @@ def _sas7bdat(path: Path, encoding: str | None) -> tuple[Any, ValueLabels]:
             frame = reader.read()
             if len(frame) < reader.row_count:
                 raise EOFError(f"it has {len(frame):,} of its {reader.row_count:,} rows")
-    return frame, {}
+    durations = _durations(frame, reader.column_formats)
+    return _in_seconds(frame, durations), {}, durations
 
 
-def _xport(path: Path, encoding: str | None) -> tuple[Any, ValueLabels]:
+def _xport(path: Path, encoding: str | None) -> Contents:
     content = path.read_bytes()
     if content.count(b"HEADER RECORD*******MEMBER ") > 1:
         raise ValueError("this SAS transport file holds several tables; export the log alone")
@@ -81,8 +106,8 @@ def _xport(path: Path, encoding: str | None) -> tuple[Any, ValueLabels]:
         frame[name] = column = column.mask(column.abs() == 16.0**-65, 0.0)  # what pandas makes of a zero
         if unit := "s" if _SAS_SECONDS.fullmatch(form) else "D" if _SAS_DAYS.fullmatch(form) else None:
             with damaged("a SAS transport file"):
-                frame[name] = pd.to_datetime(column, unit=unit, origin="1960-01-01")
-    return frame, {}
+                frame[name] = pd.to_datetime(column, unit=unit, origin=_ORIGIN)
+    return frame, {}, _durations(frame, (field["nform"].decode("latin-1") for field in reader.fields))
 
 
 def _decoded(text: bytes, encoding: str | None) -> str:
@@ -96,11 +121,15 @@ def _decoded(text: bytes, encoding: str | None) -> str:
         return _decoded(text, "cp1252")
 
 
-def _readstat(function: str, what: str, path: Path, encoding: str | None) -> tuple[Any, ValueLabels]:
+def _readstat(function: str, what: str, path: Path, encoding: str | None) -> Contents:
     read = getattr(checks.require("pyreadstat", "spss"), function)
+    options = {"encoding": encoding, "row_limit": MAX_ROWS + 1}
     with damaged(what):
-        frame, about = read(str(path), encoding=encoding, row_limit=MAX_ROWS + 1)
-    return frame, about.variable_value_labels
+        frame, about = read(str(path), **options)
+        if durations := _durations(frame, map(about.original_variable_types.get, frame)):
+            # pyreadstat makes times of day of these, which drops their days and their sign.
+            frame[durations] = read(str(path), usecols=durations, disable_datetime_conversion=True, **options)[0]
+    return frame, about.variable_value_labels, durations
 
 
 READERS: dict[str, Callable[[Path, str | None], Any]] = {

@@ -17,6 +17,7 @@ from proxrl_envs.formats.tables.layout import PROPENSITY, Layout
 from proxrl_envs.formats.tables.names import separated, split_prefix
 from proxrl_envs.formats.tables.numbers import GROUPED, decimal_marks
 from proxrl_envs.formats.tables.parsing import EXACT, check_quotes, parse, too_many_cells
+from proxrl_envs.formats.tables.refusals import NoRows
 from proxrl_envs.formats.tables.sheet import Sheet, check_size, tidy
 
 _MARKS = [
@@ -37,7 +38,9 @@ def read_text(path: Path, layout: Layout, labels: Sequence[str]) -> Sheet:
         raise ValueError("this is not a text table: it holds NUL bytes")
     sample = content[:_SAMPLE].decode("utf-8", "ignore")
     if not sample.strip():
-        raise ValueError("the file is empty")
+        if content.decode().strip():
+            raise ValueError(f"the file has no header: its first {_SAMPLE:,} bytes are blank")
+        raise NoRows("the file is empty")
     dialect, is_ended = find_dialect(sample, layout), content[-1:] in b'\r\n\t "'
     if dialect.delimiter == spaced.RUNS:
         check_size(_line_breaks(content) - dialect.position - 1, len(dialect.header))

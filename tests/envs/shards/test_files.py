@@ -37,7 +37,8 @@ def test_a_small_log_loads_whole_and_takes_context(write):
 @pytest.mark.parametrize("kept", [0, 0.6])
 def test_a_damaged_file_is_named(kept, write):
     paths = write(DATA[:25], DATA[25:])
-    paths[1].write_bytes(paths[1].read_bytes()[: int(kept * paths[1].stat().st_size)])
+    least = 4 * (paths[1].suffix == ".parquet")  # a table of no bytes is skipped
+    paths[1].write_bytes(paths[1].read_bytes()[: least + int(kept * paths[1].stat().st_size)])
     with pytest.raises(ValueError, match=r"part-1.*(empty|cut off)"):
         Shards(paths).sample()
 

@@ -1,5 +1,6 @@
 """Tables in many files read as their rows would in one."""
 
+import gzip
 import warnings
 from itertools import cycle
 
@@ -155,7 +156,31 @@ def test_types_order_empty_files_and_strays_are_ordinary(tmp_path):
     shards = Shards(tmp_path, ignore="remark")
     ours, notes = with_notes(lambda: (shards.sample(), shards._survey(0.5, 2), shards.load())[-1])
     assert_equal(ours, Trajectories.from_table(frame))
-    assert notes == [f"{tmp_path / 'part-1.parquet'} (and 1 other file): skipped, for there is no episode to read."]
+    assert notes[:1] == [f"{tmp_path / 'part-1.parquet'} (and 1 other file): skipped, for there is no episode to read."]
+    assert all(stray in notes[1] for stray in ("README.txt", "_SUCCESS", ".crc", "schema.json"))
+
+
+@pytest.mark.parametrize("name", ["_p.csv", ".p.csv", "readme 2.csv", "_old/p.csv"])
+def test_a_file_that_is_passed_over_is_named(name, tmp_path):
+    V[:90].to_csv(tmp_path / "a.csv", index=False)
+    (path := tmp_path / name).parent.mkdir(exist_ok=True)
+    V[90:].to_csv(path, index=False)
+    for i in range(6):
+        (tmp_path / f".{i}.crc").touch()
+    data, (note,) = with_notes(Shards(tmp_path).load)
+    assert (len(data), f"left out: {path}, " in note, "and 2 more" in note) == (30, True, True)
+    data, (note,) = with_notes(Shards([tmp_path, path]).load)
+    assert (len(data), str(path) in note) == (60, False)
+    with pytest.raises(FileNotFoundError, match=r"no file matches .* left out: \S*0.crc"):
+        Shards(tmp_path / ".*.crc")
+
+
+@pytest.mark.parametrize("content", [b"", b"\xef\xbb\xbf\r\n", gzip.compress(b"", mtime=0)])
+@pytest.mark.parametrize("name", ["a.csv", "z.parquet"])
+def test_a_file_with_nothing_in_it_is_skipped(name, content, tmp_path):
+    (written(tmp_path, thirds(V)) / name).write_bytes(content)
+    data, notes = with_notes(Shards(tmp_path).load)
+    assert (len(data), notes) == (60, [f"{tmp_path / name}: skipped, for there is no episode to read."])
 
 
 def test_a_file_of_incomplete_episodes_is_counted(tmp_path):

@@ -121,7 +121,7 @@ class Trajectories:
 
     def __getitem__(self, episodes: slice | ArrayLike) -> "Trajectories":
         """Some of the episodes, by a slice, indices or a mask."""
-        chosen = np.atleast_1d(np.arange(len(self))[episodes])  # type: ignore[index]
+        chosen = np.atleast_1d(np.arange(len(self))[checks.unmasked("the selection", episodes)])
         if not len(chosen):
             raise ValueError("this selects no episodes")
         labels, oracle = self.labels, self.oracle

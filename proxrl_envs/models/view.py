@@ -89,7 +89,7 @@ class View:
 
     def read(self, observations: ArrayLike) -> Array:
         """The symbol of each observation: itself for an index, else the nearest row of `features`."""
-        batch = np.asarray(observations)
+        batch = np.asarray(checks.unmasked("observations", observations))
         width = self.features.shape[1]
         if batch.ndim == 1 and batch.dtype.kind in "iu" and ((batch >= 0) & (batch < self.n_symbols)).all():
             return batch

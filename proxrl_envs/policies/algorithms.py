@@ -161,7 +161,7 @@ class AlgorithmPolicy:
         if _is_uniform(self.algo):  # its predict would draw from the global generator
             return np.full((len(observations), self.algo._action_size), 1 / self.algo._action_size)
         size = self.algo.action_size
-        inputs = _inputs(self.algo, np.asarray(observations), 1)
+        inputs = _inputs(self.algo, np.asarray(checks.unmasked("observations", observations)), 1)
         output = np.concatenate([self._act(inputs[i : i + _BATCH]) for i in range(0, len(inputs), _BATCH)])
         if self._doses and output.shape[1] == self._doses.size and np.isfinite(output).all():
             if self._doses.outside(output).any():

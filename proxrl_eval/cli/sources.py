@@ -80,7 +80,7 @@ class Source:
         name = f"{given[0]} ({count})" if len(given) == 1 else f"{count}, {given[0]} to {given[-1]}"
         data, streamed = (files.load(), None) if files.in_memory else (survey.sample, files)
         if is_stored(files.paths[0]):
-            return cls(name, data, _stored_roles(data), [], shards=streamed)
+            return cls(name, data, _stored_roles(data), notes, shards=streamed)
         proposed = []
         if found := files.proposed:
             notes = [*notes, *[_NO_FINALS] * found.lacks_finals, *found.notes]
@@ -254,7 +254,7 @@ class _Named:
 
     def __call__(self, observations: Array) -> Array:
         try:
-            return np.asarray(self.function(observations))
+            return np.asarray(checks.unmasked("its output", self.function(observations)))
         except Unreachable:
             raise
         except Exception as error:

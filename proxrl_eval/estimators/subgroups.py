@@ -95,7 +95,7 @@ def action_number(among: object, data: Trajectories) -> int:
 def _accepted(where: Where | None, observations: Array) -> Array:
     if where is None:
         return np.ones(len(observations), bool)
-    answer = np.asarray(where(observations.copy()))
+    answer = np.asarray(checks.unmasked("what where returns", where(observations.copy())))
     if answer.shape != (len(observations),) or answer.dtype != bool:
         raise ValueError(
             f"given {len(observations)} observations, where must return as many True or False; got {answer.dtype} "

@@ -52,3 +52,8 @@ def test_a_policy_s_answer(answer, bounds):
     steps = Trajectories(np.ones((2, 1, 1)), [[0], [1]], [[0], [1]], action_bounds=bounds).steps
     with pytest.raises(ValueError, match=r"the policy's \w+ must have no masked cells; the one at \[1"):
         Target.of(lambda _: masked(answer, 1), steps.action_space).probabilities(np.ones((2, 1, 1)), 0)
+
+
+def test_a_selection_of_episodes():
+    with pytest.raises(ValueError, match="the selection must have no masked cells"):
+        Trajectories(**PADDED)[masked([0, 1], 1)]

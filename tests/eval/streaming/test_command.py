@@ -116,6 +116,8 @@ def test_stored_files_take_context(proxrl, tmp_path):
     assert chosen(streamed, *COUNTS) == pytest.approx(chosen(held, *COUNTS))
     assert json.loads(streamed)["reduction"] == "NoProxy()"
     assert "only --context and --proxies apply" in proxrl("evaluate logs --policy-column rule", fails=True)
+    data.save("logs/_part.npz")
+    assert "_part.npz" in proxrl("evaluate logs --always 1")
 
 
 RULES = """

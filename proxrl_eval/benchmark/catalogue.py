@@ -6,8 +6,9 @@ from typing import Any
 
 from proxrl_envs._util import checks
 from proxrl_eval._util.imports import import_object
-from proxrl_eval.benchmark.comparators import BinnedDoses, OrdinaryDR, PerDecisionIS, StateOracle
+from proxrl_eval.benchmark.comparators import BinnedDoses, OrdinaryDR, StateOracle
 from proxrl_eval.benchmark.fqe import FQE
+from proxrl_eval.benchmark.ordinary import MarginalIS, ModelBased, PerDecisionIS, WeightedDR, WeightedIS
 from proxrl_eval.bridges.linear.learner import Linear
 from proxrl_eval.bridges.neural import Neural
 from proxrl_eval.bridges.solvers import VMM, MedianVMM
@@ -33,6 +34,10 @@ ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "Ordinary": partial(MarginalProximalDR, reduction=NoProxy()),
     "OrdinaryDR": OrdinaryDR,
     "PerDecisionIS": PerDecisionIS,
+    "WeightedIS": WeightedIS,
+    "WeightedDR": WeightedDR,
+    "MarginalIS": MarginalIS,
+    "ModelBased": ModelBased,
     "FQE": FQE,
     "BinnedDoses": BinnedDoses,
     "StateOracle": StateOracle,

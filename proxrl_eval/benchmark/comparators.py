@@ -10,21 +10,15 @@ import pandas as pd
 
 from proxrl_envs import Steps, Trajectories
 from proxrl_envs._util import checks
-from proxrl_envs._util.arrays import Array, as_columns, distinct, group_sums, one_hot
+from proxrl_envs._util.arrays import Array, as_columns, distinct, one_hot
 from proxrl_envs.policies.proposals import ProposedPolicy
 from proxrl_envs.policies.protocol import Policy
-from proxrl_eval.bridges.canonical.learners import TablesOrKernels
-from proxrl_eval.decisions import Record
 from proxrl_eval.estimators.base import Fitted, Options
 from proxrl_eval.estimators.marginal import MarginalProximalDR
-from proxrl_eval.estimators.problem import Problem
 from proxrl_eval.estimators.sequential import ProximalDR
 from proxrl_eval.results.estimate import Estimate
-from proxrl_eval.results.scores import Scores
-from proxrl_eval.roles.overlap import LEVELS, most_levels
 from proxrl_eval.roles.previous_action import target_on
 from proxrl_eval.roles.reductions import NoProxy
-from proxrl_eval.roles.stages import on_stages, stages_of
 
 _MOST_LABELS = 32  # of a hidden state; more would make a wide and sparse context
 
@@ -60,41 +54,6 @@ class OrdinaryDR(Options):
     def fit(self, data: Trajectories) -> Fitted:
         """Fit as `ProximalDR` does, with every column as context. The result has `estimate(policy)`."""
         return ProximalDR(gamma=self.gamma, horizon=self.horizon, reduction=NoProxy(), seed=self.seed).fit(data)
-
-
-@dataclass(frozen=True, kw_only=True)
-class PerDecisionIS(Options):
-    """Per-decision importance sampling (Precup, Sutton and Singh, 2000).
-
-    It takes the recorded propensities, or else estimates them from the current observation.
-    """
-
-    def fit(self, data: Trajectories) -> Any:
-        """Estimate the propensities. The result has `estimate(policy)`."""
-        problem = Problem.of(self, data, NoProxy())._levelled()
-        cells = problem.sample(np.zeros(len(data), int), 1, stationary=False).cells
-        cells.check_stepwise(problem.horizon)
-        stages = stages_of(cells, problem.horizon)
-        region = TablesOrKernels().basis(cells, cells.counts.sum(), np.random.default_rng(self.seed), Record()).region
-        # A cell's own frequencies, with one imaginary step from those of its neighbourhood.
-        nearby = group_sums(region, cells.counts)[region] + 1e-9
-        # A continuous observation is seen once, and its own action would pass for its propensity.
-        counts = cells.counts * (most_levels(cells.columns) <= LEVELS) + nearby / nearby.sum(1, keepdims=True)
-        propensity = (counts / counts.sum(1, keepdims=True)).take(cells.pair)
-        propensity = propensity if data.steps.propensities is None else data.steps.propensities
-
-        logged = replace(cells, steps=data.steps)  # a policy reads rewards as they were logged
-
-        def estimate(policy: Policy) -> Estimate:
-            weights, ratio = np.zeros(len(cells.cell)), np.ones(len(data))
-            for stage, table in zip(stages, on_stages(problem.target(policy), logged, stages), strict=True):
-                ratio = ratio * table[np.arange(len(table)), stage.action] * stage.shown / propensity[stage.rows]
-                weights[stage.rows] = self.gamma**stage.step * ratio
-                ratio = ratio[stage.onward] * stage.censoring
-            returns = np.add.reduceat(weights * cells.steps.rewards, data.steps.first)
-            return problem.conclude(Scores({"is": returns}, weights), "is")
-
-        return _Closure(estimate)
 
 
 @dataclass(frozen=True, kw_only=True)

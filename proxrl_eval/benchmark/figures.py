@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
-from proxrl_eval.benchmark.summary import MAX_POLICIES, covers, summarise
+from proxrl_eval.benchmark.summary import MAX_POLICIES, covers, has_interval, pooled, summarise
 from proxrl_eval.display.figures import Picture
+from proxrl_eval.display.text import printable
 
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#7f7f7f", "#56B4E9", "#8c564b", "#332288"]
 _MARKERS = "osD^vPX<>*"
@@ -29,14 +30,50 @@ class _PlainTicks(LogFormatter):
 
 def figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     """Each picture with a name for its file."""
-    styles, rows = _styles(list(rows.estimator.unique())), rows.dropna(subset="estimate")
+    styles, rows = _drawn(rows)
+    if "swept" in rows and len(rows):
+        yield "sweep", sweep(rows, styles)
     for number, (task, part) in enumerate(rows.groupby("task", sort=False), 1):
         if part.n_episodes.nunique() > 1 and part.policy.nunique() <= MAX_POLICIES:
             yield f"sample-size-{number}", _finish(_against_size(part, styles), task, part, styles)
     if len(rows):
         panels = _panels(rows, _against_truth, styles)
         yield "truth", _finish(panels, "Estimates against the truth, on the largest logs", rows, styles)
+    if len(rows := rows[has_interval(rows)]):
         yield "coverage", _finish(_panels(rows, _coverage, styles), "Coverage of 95% intervals", rows, styles)
+
+
+def _drawn(rows: pd.DataFrame) -> tuple[Styles, pd.DataFrame]:
+    """The styles, and the rows that did not fail. A control character in a name would break an SVG file."""
+    texts = rows.columns.intersection(["task", "estimator", "policy", "family", "swept"])
+    rows = rows.assign(**{name: rows[name].astype(str).map(printable) for name in texts})
+    return _styles(list(rows.estimator.unique())), rows.dropna(subset="estimate")
+
+
+def sweep(rows: pd.DataFrame, styles: Styles | None = None) -> Figure:
+    styles, rows = (styles, rows) if styles else _drawn(rows)
+    panels = _panels(rows, _against_level, styles, "family")
+    return _finish(panels, f"Error against {rows.swept.iloc[0]}", rows, styles)
+
+
+def _against_level(axes: Any, rows: pd.DataFrame, styles: Styles) -> None:
+    rows = rows[rows.n_episodes == rows.n_episodes.max()]
+    levels = rows.groupby("task", sort=False)["level"].first()
+    # Values that are no numbers, such as flags, stand evenly in the order given.
+    places = levels if levels.dtype.kind in "iuf" else pd.Series(range(len(levels)), levels.index)
+    errors = pooled(rows)
+    for name, part in errors.set_index(places[errors.task].to_numpy()).sort_index().groupby("estimator"):
+        rmse, margin = part.rmse, 1.96 * part.rmse_se
+        _line_with_band(axes, rmse, np.maximum(rmse - margin, rmse / 3), rmse + margin, styles[name])
+    if places is not levels:
+        axes.set_xticks(places, [printable(str(level)) for level in levels], parse_math=False)
+    if errors.rmse.max() > 30 * errors.rmse.min() > 0:  # or one erratic method would flatten the rest
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.set_xlabel(rows.swept.iloc[0], parse_math=False)
+    axes.set_ylabel(f"RMSE on {rows.n_episodes.max():,} episodes, with 95% band")
 
 
 def _styles(names: list[str]) -> Styles:
@@ -54,8 +91,11 @@ def _finish(figure: Figure, title: str, rows: pd.DataFrame, styles: Styles) -> F
     figure.suptitle(title, parse_math=False)
     handles = [Line2D([], [], **styles[name]) for name in names]
     columns = min(len(names), int(figure.get_figwidth() / 1.8))
-    for text in figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False).get_texts():
-        text.set_parse_math(False)
+    # A label that starts with an underscore would be left out, so each name is set afterwards.
+    stand_ins = ["x"] * len(names)
+    legend = figure.legend(handles, stand_ins, loc="outside lower center", ncols=columns, frameon=False)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure
@@ -101,8 +141,8 @@ def _line_with_band(axes: Any, middle: pd.Series, low: pd.Series, high: pd.Serie
     axes.fill_between(middle.index, low, high, color=style["color"], alpha=0.1, linewidth=0)
 
 
-def _panels(rows: pd.DataFrame, draw: Any, styles: Styles) -> Figure:
-    tasks = list(rows.groupby("task", sort=False))
+def _panels(rows: pd.DataFrame, draw: Any, styles: Styles, by: str = "task") -> Figure:
+    tasks = list(rows.groupby(by, sort=False))
     columns = min(len(tasks), 3)
     height = -(-len(tasks) // columns)
     figure = Picture(max(3.9 * columns, 6), 3.4 * height + 0.9)

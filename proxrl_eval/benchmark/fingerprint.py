@@ -13,21 +13,32 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from scipy import sparse
 
 import proxrl_envs
 import proxrl_eval
+from proxrl_envs.env import POMDPEnv
+from proxrl_envs.models import wrappers
+from proxrl_envs.models.pool import Pool
+from proxrl_envs.models.scenario import Scenario
 
 _LIBRARIES = [sysconfig.get_path("stdlib"), *proxrl_envs.__path__, *proxrl_eval.__path__]
 
 
 def fingerprint(value: Any) -> str:
     return _Walk().digest(value)
+
+
+def task_fingerprint(value: Any) -> str:
+    """That of an environment or of policies, which is the same before and after they have been used."""
+    return _TaskWalk().digest(value)
 
 
 def without_addresses(text: str) -> str:
@@ -66,6 +77,27 @@ class _Walk:
             pairs = [(field, getattr(value, field.name, None)) for field in fields(value)]
             return [(field.name, item) for field, item in pairs if self.digest(item) != self.digest(field.default)]
         return _code_parts(value) or _state_parts(value)
+
+
+class _TaskWalk(_Walk):
+    """Leaves out episodes in progress, and whatever is worked out on first use."""
+
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, gym.Env) and isinstance(value.unwrapped, POMDPEnv):
+            model, unused = Scenario.beneath(value), ("env", "_cached_spec", "_action_space", "_observation_space")
+            layers = [(type(w), [x for x in vars(w).items() if x[0] not in unused]) for w in wrappers.changing(value)]
+            return [model, dict(model.simulator.policies), wrappers.time_limit(value), layers]
+        if isinstance(value, proxrl_envs.Target):
+            return [value.reads, value.act]
+        if isinstance(value, Pool):
+            return [value.make]
+        if sparse.issparse(value):
+            return [value.shape, *sparse.find(value)]
+        kind = type(value)
+        lazy = {name for base in kind.__mro__ for name, item in vars(base).items() if isinstance(item, cached_property)}
+        if lazy and not (is_dataclass(kind) and _library_name(kind)):
+            return [kind, {name: item for name, item in vars(value).items() if name not in lazy}]
+        return super()._parts(value)
 
 
 def _code_parts(value: Any) -> list[Any]:

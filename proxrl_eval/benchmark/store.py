@@ -4,7 +4,8 @@ import json
 import platform
 import re
 import warnings
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from proxrl_envs._util.files import PathLike, atomic_write
-from proxrl_eval.benchmark.fingerprint import fingerprint, without_addresses
+from proxrl_eval.benchmark.fingerprint import fingerprint, task_fingerprint, without_addresses
 from proxrl_eval.benchmark.fqe import FQE
+from proxrl_eval.benchmark.suites import Task
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_CODE, _OPTIONS = "code or state in ", "task options"  # the names of fingerprints
 _JOBS = "cells"  # the folder of finished jobs, as format version 1 names it
 _FUNCTION = re.compile(r"\b(function|partial|method)\(|<(function|bound method) ")  # as `describe` shows one
 Rows = list[dict[str, Any]]
@@ -49,23 +52,26 @@ class Store:
 
     @classmethod
     def open(cls, folder: PathLike, settings: dict[str, Any]) -> "Store":
-        """`settings` has the `tasks`, the `estimators` by name, and the `seed`."""
-        store, described = cls(Path(folder)), json.loads(json.dumps(settings, default=describe, skipkeys=True))
+        """`settings` has the `tasks`, the `estimators` by name, and the `seed`. New estimators join the stored."""
+        store, shown = cls(Path(folder)), settings | {"tasks": [_without_objects(task) for task in settings["tasks"]]}
+        described, prints = json.loads(json.dumps(shown, default=describe, skipkeys=True)), _fingerprints(settings)
         path = store.folder / "settings.json"
         if path.exists():
-            if differing := _differences(store.settings(), described, _fingerprints(settings)):
+            if differing := _differences(earlier := store.settings(), described, prints):
                 raise ValueError(
                     f"{folder} holds a run with other {' and '.join(differing)} (see its settings.json); "
-                    "resume it with the same settings, or choose another folder"
+                    "resume it with the same settings, give a changed method another name, or choose another folder"
                 )
-            if store.settings()["format_version"] == 1:
-                _warn_of_unchecked_code(settings["estimators"])
+            unchecked = [name for name in earlier["estimators"] if _CODE + name not in earlier.get("fingerprints", {})]
+            _warn_of_unchecked_code({name: each for name, each in settings["estimators"].items() if name in unchecked})
+            if (joined := _joined(earlier, described, prints)) != earlier:
+                _write(path, joined, indent=2)
         elif store.folder.exists() and any(not entry.name.startswith(".") for entry in store.folder.iterdir()):
             raise ValueError(f"{folder} is not empty and holds no benchmark run; choose another folder")
         else:
             store.folder.mkdir(parents=True, exist_ok=True)
-            prints = {name: [digest] for name, digest in _fingerprints(settings).items()}
-            content = {"format_version": FORMAT_VERSION, **described, "fingerprints": prints, "versions": versions()}
+            known = {name: [digest] for name, digest in prints.items()}
+            content = {"format_version": FORMAT_VERSION, **described, "fingerprints": known, "versions": versions()}
             _write(path, content, indent=2)
         (store.folder / _JOBS).mkdir(exist_ok=True)
         return store
@@ -74,8 +80,8 @@ class Store:
         """After a run. An estimator that has itself filled a cache or a counter is still the same one."""
         stored = self.settings()
         known = stored.get("fingerprints", {})
-        new = {name: digest for name, digest in _fingerprints(settings).items() if digest not in known.get(name, [])}
-        if known and new:
+        prints = _fingerprints(settings).items()
+        if new := {name: digest for name, digest in prints if digest not in known.get(name, [digest])}:
             stored["fingerprints"] = known | {name: [*known[name], digest] for name, digest in new.items()}
             _write(self.folder / "settings.json", stored, indent=2)
 
@@ -102,24 +108,57 @@ class Store:
         _write(self.folder / _JOBS / f"{key}.json", rows)
 
 
+def _without_objects(task: Task) -> Task:
+    """An environment or a policy is described by its class alone, for its attributes change as it is used."""
+    if isinstance(task.policies, Mapping):
+        kinds = {n: each if isinstance(each, str) else f"<{type(each).__name__}>" for n, each in task.policies.items()}
+        task = replace(task, policies=kinds)
+    return task if isinstance(task.env, str) else replace(task, env=f"<{task.name}>")
+
+
 def _fingerprints(settings: dict[str, Any]) -> dict[str, str]:
     """By what a refusal calls each."""
-    parts = {f"code or state in {name}": estimator for name, estimator in settings["estimators"].items()}
-    parts["task options"] = [sorted(task.options.items()) for task in settings["tasks"]]
-    return {name: fingerprint(part) for name, part in parts.items()}
+    prints = {_CODE + name: fingerprint(estimator) for name, estimator in settings["estimators"].items()}
+    prints[_OPTIONS] = fingerprint([sorted(task.options.items()) for task in settings["tasks"]])
+    for task in settings["tasks"]:
+        if not isinstance(task.env, str):
+            prints[f"environment in {task.name}"] = task_fingerprint(task.env)
+        if isinstance(task.policies, Mapping):
+            prints[f"policies in {task.name}"] = task_fingerprint(dict(task.policies))
+    return prints
 
 
 def _differences(earlier: dict[str, Any], described: dict[str, Any], prints: dict[str, str]) -> list[str]:
-    differing = [key for key in described if earlier.get(key) != described[key]]
-    if earlier["format_version"] > 1:
-        known = earlier.get("fingerprints", {})
-        changed = [name for name, digest in prints.items() if digest not in known.get(name, [])]
-        if not changed and known.keys() == prints.keys():  # a description may vary, as with a set's order
-            return [key for key in differing if key != "estimators"]
-        return differing or changed
-    if not differing and _FUNCTION.search(json.dumps(described)):
+    def logs(settings: dict[str, Any]) -> dict[str, Any]:
+        tasks = [task | {"estimators": None, "slow": None} for task in settings.get("tasks", [])]
+        return {"tasks": tasks, "seed": settings.get("seed")}
+
+    known = earlier.get("fingerprints", {})
+    if differing := [key for key, now in logs(described).items() if logs(earlier)[key] != now]:
+        return differing
+    # Format version 1 left only descriptions. Where there is a fingerprint, they may vary, as with a set's order.
+    old = {
+        n: each for n, each in described["estimators"].items() if n in earlier["estimators"] and _CODE + n not in known
+    }
+    if any(earlier["estimators"][name] != each for name, each in old.items()):
+        return ["estimators"]
+    if _FUNCTION.search(json.dumps([old, None if _OPTIONS in known else described["tasks"]])):
         return ["functions, for all that its format version 1 can tell"]
-    return differing
+    return [name for name, digest in prints.items() if digest not in known.get(name, [digest])]
+
+
+def _joined(earlier: dict[str, Any], described: dict[str, Any], prints: dict[str, str]) -> dict[str, Any]:
+    """The stored settings, with any estimators that are new."""
+    new = {name: each for name, each in described["estimators"].items() if name not in earlier["estimators"]}
+    tasks = [
+        task | {"estimators": list(dict.fromkeys(task["estimators"] + now["estimators"]))}
+        for task, now in zip(earlier["tasks"], described["tasks"], strict=True)
+    ]
+    if tasks == earlier["tasks"]:
+        return earlier
+    known = earlier.get("fingerprints", {}) | {_CODE + name: [prints[_CODE + name]] for name in new}
+    changes = {"tasks": tasks, "estimators": earlier["estimators"] | new, "fingerprints": known}
+    return earlier | {"format_version": FORMAT_VERSION} | changes
 
 
 def _warn_of_unchecked_code(estimators: dict[str, Any]) -> None:

@@ -26,33 +26,53 @@ def covers(rows: pd.DataFrame) -> pd.Series:
     return rows.truth.between(rows.low - slack, rows.high + slack) & np.isfinite(rows.low) & np.isfinite(rows.high)
 
 
+def has_interval(rows: pd.DataFrame) -> pd.Series:
+    """A method that returns a plain number has none."""
+    return rows.get("stderr", rows.estimate).notna()
+
+
+def _measures(rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """Each row's, with the squared error for `rmse`. They are blank where it failed, or has no interval to judge."""
+    error, warned, covered = rows.estimate - rows.truth, rows.warnings.fillna("") != "", covers(rows)
+    measures = {
+        "bias": error,
+        "rmse": error**2,
+        "coverage": covered.where(has_interval(rows)),
+        "width": rows.high - rows.low,
+        "warned": warned,
+        "silent_miss": (~covered & ~warned).where(has_interval(rows)),
+        "sign": np.sign(rows.estimate - rows.logged_mean) == np.sign(rows.truth - rows.logging_value),
+        "seconds": rows.fit_seconds + rows.estimate_seconds,
+    }
+    return {name: column.astype(float).where(error.notna()) for name, column in measures.items()}
+
+
+def _rooted(table: pd.DataFrame) -> pd.DataFrame:
+    rmse = np.sqrt(table.rmse)
+    return table.assign(rmse=rmse, rmse_se=(table.rmse_se / (2 * rmse)).where(rmse != 0, 0.0))
+
+
+def pooled(rows: pd.DataFrame) -> pd.DataFrame:
+    """As `summarise`, over all of a task's policies. They share a log, so the run is the unit of error."""
+    keys = [*_GROUP, "seed"]
+    runs = rows[keys].assign(**_measures(rows), failed=rows.estimate.isna()).groupby(keys, sort=False).mean()
+    counts = (runs.pop("failed") > 0).groupby(_GROUP, sort=False).agg(runs="size", failures="sum")
+    return counts.join(_rooted(_means(runs, _GROUP))).reset_index()
+
+
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     """Accuracy by task, size, estimator and policy, over the runs that did not fail.
 
     `coverage` is of the 95% interval, `silent_miss` the share of runs that missed with no warning, and `sign` the
-    share that told rightly whether the policy beats the logging policy.
+    share that told rightly whether the policy beats the logging policy. The first two, and `width`, are blank for a
+    method that gives no interval.
 
     Returns:
         A frame with a row for each task, size, estimator and policy.
     """
-    keys, error = [*_GROUP, "policy"], rows.estimate - rows.truth
-    ran, warned = error.notna(), rows.warnings.fillna("") != ""
-    covered = covers(rows)
-    measures = {
-        "bias": error,
-        "rmse": error**2,
-        "coverage": covered,
-        "width": rows.high - rows.low,
-        "warned": warned,
-        "silent_miss": ~covered & ~warned,
-        "sign": np.sign(rows.estimate - rows.logged_mean) == np.sign(rows.truth - rows.logging_value),
-        "seconds": rows.fit_seconds + rows.estimate_seconds,
-    }
-    table = rows[keys].assign(**{name: column.astype(float).where(ran) for name, column in measures.items()})
-    table = _means(table, keys)
-    table["rmse"] = np.sqrt(table.rmse)
-    table["rmse_se"] = (table.rmse_se / (2 * table.rmse)).where(table.rmse != 0, 0.0)
-    counts = rows.assign(failed=~ran).groupby(keys, sort=False)
+    keys = [*_GROUP, "policy"]
+    table = _rooted(_means(rows[keys].assign(**_measures(rows)), keys))
+    counts = rows.assign(failed=(rows.estimate - rows.truth).isna()).groupby(keys, sort=False)
     totals = counts.agg(truth=("truth", "first"), runs=("failed", "size"), failures=("failed", "sum"))
     return totals.join(table).reset_index()
 

@@ -26,7 +26,7 @@ _SB3 = ("stable_baselines3.common.base_class", "BaseAlgorithm"), ("stable_baseli
 
 
 def _is(model: Any, module: str, name: str) -> bool:
-    return module in sys.modules and isinstance(model, getattr(sys.modules[module], name))
+    return isinstance(model, getattr(sys.modules.get(module), name, ()))
 
 
 def is_model(policy: Any) -> bool:

@@ -1,6 +1,7 @@
 """The Gymnasium environment over any model."""
 
 import copy
+import warnings
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -123,4 +124,10 @@ class POMDPEnv(gym.Env[Any, Any]):
         if not self._moments:
             raise ResetNeeded("render was called before reset")
         moments = [Moment(*fields) for fields in self._moments]
-        return self.scenario.render(self.render_mode, self.spec.id if self.spec else "POMDP", moments)
+        return drawn(self.scenario, self.render_mode, self.spec.id if self.spec else "POMDP", moments)
+
+
+def drawn(scenario: Scenario, mode: str, title: str, moments: list[Moment]) -> Any:
+    with warnings.catch_warnings():  # a letter that no installed font has is drawn as a box, which says enough
+        warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
+        return scenario.render(mode, title, moments)

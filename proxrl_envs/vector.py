@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs.data.doses import gym_space
-from proxrl_envs.env import POMDPEnv
+from proxrl_envs.env import POMDPEnv, drawn
 from proxrl_envs.models.scenario import ModelSource, Moment, Scenario, Step, check_render_mode
 
 # Gymnasium 1.0 has no such enum; later releases require it.
@@ -63,7 +63,7 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if not self._started:
             raise ResetNeeded("step was called before reset")
-        actions = np.asarray(actions)
+        actions = np.asarray(checks.unmasked("actions", actions))
         if doses := self.scenario.simulator.doses:
             actions = doses.checked("actions", actions, self.num_envs)
         elif actions.dtype.kind not in "iu" or not self.action_space.contains(actions.astype(np.int64)):
@@ -108,7 +108,8 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
             keys = ("previous_observation", "previous_action", "previous_reward")
             info |= {key: value.copy() for key, value in zip(keys, previous, strict=True)}
         # Gymnasium's vector infos mark which environments each key holds a value for.
-        return self._observations.copy(), info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}
+        info |= {f"_{key}": np.ones(self.num_envs, bool) for key in info}
+        return self._observations.copy(), _batched(simulator.inner_infos(states)) | info
 
     def render(self) -> Any:
         """The current step of each episode."""
@@ -120,5 +121,22 @@ class POMDPVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         for i, step in enumerate(self._steps):
             last = (self._previous.actions[i], self._previous.rewards[i]) if step and self._previous else ()
             moment = Moment(step, self._states[i], self._observations[i], *last)
-            frames.append(self.scenario.render(self.render_mode, f"Episode {i}", [moment]))
+            frames.append(drawn(self.scenario, self.render_mode, f"Episode {i}", [moment]))
         return tuple(frames)
+
+
+def _batched(infos: list[dict[str, Any]]) -> dict[str, Any]:
+    """In Gymnasium's layout. Its own `_add_info` takes a key's type from the first value, which may round the rest."""
+    batch: dict[str, Any] = {}
+    for key in dict.fromkeys(key for info in infos for key in info):
+        mask, values = np.array([key in info for info in infos]), [info[key] for info in infos if key in info]
+        is_numeric = all(isinstance(each, int | float | np.number | np.bool_ | np.ndarray) for each in values)
+        if all(isinstance(each, dict) for each in values):
+            batch[key] = _batched([info.get(key, {}) for info in infos])
+        elif is_numeric and len(set(map(np.shape, values))) == 1:
+            batch[key] = np.zeros((len(infos), *(stacked := np.array(values)).shape[1:]), stacked.dtype)
+            batch[key][mask] = stacked
+        else:
+            batch[key] = np.fromiter((info.get(key) for info in infos), object, len(infos))
+        batch[f"_{key}"] = mask
+    return batch

@@ -16,12 +16,16 @@ from proxrl_envs.data.spaces import column_names, listed_actions
 from proxrl_envs.models.noisy_state import NoisyState
 from proxrl_envs.models.pool import EnvSource, Pool, Pooled, maker_of
 from proxrl_envs.models.simulator import Outcome
-from proxrl_envs.models.wrappers import time_limit
+from proxrl_envs.models.wrappers import layers, time_limit
 from proxrl_envs.policies.algorithms import is_algorithm
 from proxrl_envs.policies.draws import LOGGED_DRAWS
 from proxrl_envs.policies.protocol import Policy, by_name
 from proxrl_envs.policies.rule import Rule
 from proxrl_envs.policies.target import Target
+
+# Readers of a recording take these for this task's own, so they are never the wrapped environment's.
+_OUR_KEYS = {"state", "private", "logging_probabilities", "logging_action"}
+_OUR_KEYS |= {"previous_observation", "previous_action", "previous_reward"}
 
 
 class Confounded(NoisyState, Pooled):
@@ -43,7 +47,7 @@ class Confounded(NoisyState, Pooled):
         if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
             raise TypeError(f"policies must map names to policies, got {policies!r}")
         self._policies = dict(policies)
-        self._pool = Pool(maker_of(env))
+        self._pool = Pool(maker_of(env), are_copies=isinstance(env, gym.Env))
         with closing(self._pool):
             sample = self._pool[self._pool.take()]
             self._space = sample.observation_space
@@ -51,9 +55,12 @@ class Confounded(NoisyState, Pooled):
             super().__init__(column_names(self._space), noise, private_noise, context)
             self._dtype = np.float64 if gym.spaces.flatten_space(self._space).dtype == np.float64 else np.float32
             self.time_limit = time_limit(sample)
+            # Such statistics are a copy's, and the same wrapper around this task refuses a key that is taken.
+            counting = (layer for layer in layers(sample) if isinstance(layer, gym.wrappers.RecordEpisodeStatistics))
+            self._withheld = _OUR_KEYS | {layer._stats_key for layer in counting}
             named = by_name(logging_policy, column_names(self._space), (), self.doses)
             self._logging = Target.of(named, self.action_space).averaging(1 if self.doses else LOGGED_DRAWS)
-            self._drawn = named if self.doses and _takes_a_generator(named) else None
+            self._drawn = logging_policy if self.doses and _takes_a_generator(logging_policy) else None
             self.act(self.start(1, rng := np.random.default_rng(0)), rng)  # so that a fault shows now
 
     def _read_actions(self, space: gym.Space[Any]) -> None:
@@ -106,6 +113,10 @@ class Confounded(NoisyState, Pooled):
     def handles(self, states: Array) -> list[int]:
         handles: list[int] = states[..., -1].astype(np.intp).ravel().tolist()
         return handles
+
+    def inner_infos(self, states: Array) -> list[dict[str, Any]]:
+        infos = (self._pool.infos[handle] for handle in self.handles(states))
+        return [{key: value for key, value in info.items() if key not in self._withheld} for info in infos]
 
     def _flat(self, observation: Any) -> Array:
         flat, width = np.asarray(gym.spaces.flatten(self._space, observation)), len(self.columns.observation)

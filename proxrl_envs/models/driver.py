@@ -77,6 +77,10 @@ class Driver(Simulator):
         """States, or one state, as `info` and the oracle hold them."""
         return states
 
+    def inner_infos(self, states: Array) -> list[dict[str, Any]]:
+        """The `info` of the environment that runs each state's episode, if any does."""
+        return []
+
     def release(self, states: Any) -> None:
         """Called once for each episode, with its latest state, when it will be stepped no more."""
 
@@ -100,12 +104,14 @@ class Driver(Simulator):
     def observe_one(self, state: Any, rng: np.random.Generator) -> Any:
         return self.observe(state[None], rng)[0]
 
-    def act_one(self, state: Any, rng: np.random.Generator) -> int:
-        return int(self.act(state[None], rng)[0][0])
+    def act_one(self, state: Any, rng: np.random.Generator) -> Any:
+        action = self.act(state[None], rng)[0][0]
+        return action if self.doses else int(action)
 
     def info_one(self, state: Any, rng: np.random.Generator) -> dict[str, Any]:
         """What `info` says of a state."""
-        return {key: each[0] for key, each in self.info(state[None], rng).items()}
+        ours = {key: each[0] for key, each in self.info(state[None], rng).items()}
+        return inner[0] | ours if (inner := self.inner_infos(state[None])) else ours
 
     def info(self, states: Array, rng: np.random.Generator) -> dict[str, Any]:
         """The same of a batch."""

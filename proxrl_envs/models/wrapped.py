@@ -1,6 +1,5 @@
 """A ProxRL environment under wrappers that change it, as a model that really steps them."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -41,7 +40,7 @@ class Wrapped(Pooled):
         self.doses, self.action_labels = inner.doses, inner.action_labels if inner.doses else ()
         self.truth_episodes = min(inner.truth_episodes, affordable_episodes(horizon))
         try:
-            self._pool = Pool(partial(_copy, _copy(env)))
+            self._pool = Pool(partial(_copy, _copy(env)), are_copies=True)
         except Exception as error:
             raise ValueError(f"episodes run on copies, and {self._cause} cannot be copied ({error})") from error
         with closing(self._pool):
@@ -138,11 +137,5 @@ class Wrapped(Pooled):
 def _copy(env: Env) -> Env:
     """The same wrappers around an environment that has not started. The model's tables are shared."""
     base: Any = env.unwrapped
-    made: Env = base.twin()
-    copies: dict[int, Any] = {id(base): made}
-    for layer in wrappers.layers(env):
-        if type(layer) not in wrappers.SPECTATORS:
-            copies[id(layer._cached_spec)] = None  # which holds the model, and is worked out again on use
-            made = copy.deepcopy(layer, copies)
-        copies[id(layer)] = made
+    made: Env = wrappers.around(base.twin(), env)
     return made

@@ -29,7 +29,7 @@ def confound(
 
     Args:
         env: A Gymnasium environment with discrete or `Box` actions, its id, or a function that makes a new one
-            at each call. Episodes run on copies, wrappers included; the object itself is left alone.
+            at each call. Episodes run on copies, with every wrapper but recorders; the object itself is left alone.
         logging_policy: A d3rlpy algorithm, or a function from hidden states `(n, columns)` to actions `(n,)` or
             probabilities `(n, n_actions)`. One that samples is averaged, and its logs cannot be repeated. For `Box`
             actions it returns doses, and can draw them repeatably from a second argument named `rng`.
@@ -42,7 +42,7 @@ def confound(
         render_mode: `"ansi"` or `"rgb_array"`.
 
     Returns:
-        A new environment, for `collect`, `policy_value` and `register`.
+        A new environment, for `collect`, `policy_value` and `register`. Its `info` also holds that of `env`.
     """
     model = Confounded(env, logging_policy, noise, private_noise, context, {} if policies is None else policies)
     if horizon is None and model.time_limit is None:

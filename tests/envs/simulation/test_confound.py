@@ -203,7 +203,7 @@ def spoiled(**change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"env": "Pendulum-v1"}, "needs discrete actions"),
+        ({"env": "Pendulum-v1"}, "doses must have shape"),
         ({"env": "Blackjack-v1"}, "no time limit"),
         ({"env": gym.make_vec("CartPole-v1", 2)}, "single Gymnasium environment"),
         ({"env": locked()}, "cannot be copied"),

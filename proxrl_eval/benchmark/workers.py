@@ -1,16 +1,12 @@
 """Running jobs in this process, in local workers, or on a Dask cluster."""
 
 import contextlib
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol
 
-from joblib import Parallel, delayed
-
-from proxrl_envs._util import checks, memory
-from proxrl_envs._util.processes import dask_client, end_with
+from proxrl_envs._util.processes import cluster_results, dask_client, results
 
 
 class Work(Protocol):
@@ -21,16 +17,10 @@ class Work(Protocol):
 def execute(jobs: Sequence[Work], n_jobs: int, dask: str | None) -> Iterator[tuple[Any, Any]]:
     """Results as they finish, so that each can be stored at once."""
     if dask is None:
-        parallel = Parallel(
-            n_jobs, return_as="generator_unordered", batch_size=1, initializer=end_with, initargs=(os.getpid(),)
-        )
-        yield from parallel(delayed(_run_aside)(job) for job in jobs)
+        yield from results((partial(_run_aside, job) for job in jobs), n_jobs, ordered=False)
         return
-    distributed = checks.require("distributed", "dask")
     with dask_client(dask) as client:
-        futures = [client.submit(partial(memory.reusing, job.run), pure=False) for job in jobs]
-        for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()
+        yield from cluster_results(client, (job.run for job in jobs), ordered=False)
 
 
 def _run_aside(job: Work) -> tuple[Any, Any]:

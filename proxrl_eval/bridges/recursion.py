@@ -14,10 +14,13 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from proxrl_envs._util import memory
 from proxrl_envs._util.arrays import Array
 from proxrl_eval.results.scores import MAX_VALUE, MAX_WEIGHT
 
 NEGLIGIBLE = 1e-6  # the share of discounted visits below which later steps are skipped
+_PROBE = 128  # steps over which the decay of the visits is measured, to foresee how far a pass will go
+_USABLE = 0.75  # of the memory, since the log and the fit take some too
 
 Q = TypeVar("Q")
 W = TypeVar("W")
@@ -60,15 +63,39 @@ class Backup(NamedTuple, Generic[Q]):
     values: Array
 
 
-def forward(operator: Transpose[W], starts: Array, gamma: float, horizon: int) -> Iterator[tuple[Array, W]]:
-    """The target's discounted visits at each step, and their weights, until the visits are negligible."""
-    visits, total = starts, float(np.abs(starts).sum())
+def forward(
+    operator: Transpose[W], starts: Array, gamma: float, horizon: int, held: float = 0
+) -> Iterator[tuple[Array, W]]:
+    """The target's discounted visits at each step, and their weights, until the visits are negligible.
+
+    The caller will hold `held` bytes for each step. A pass too long for that is refused as soon as that shows.
+    """
+    visits, total, earlier = starts, float(np.abs(starts).sum()), 0.0
     for step in range(horizon):
         yield visits, (weights := operator.weights(step, visits))
         if step + 1 < horizon:
             visits = (gamma * operator.push(step, weights)).clip(-MAX_WEIGHT * total, MAX_WEIGHT * total)
-            if np.abs(visits).sum() <= NEGLIGIBLE * total:
+            if (mass := float(np.abs(visits).sum())) <= NEGLIGIBLE * total:
                 return
+            if (step + 1) % _PROBE == 0:
+                if earlier:
+                    left = (
+                        _PROBE * np.log(NEGLIGIBLE * total / mass) / np.log(mass / earlier)
+                        if mass < earlier
+                        else np.inf
+                    )
+                    check_memory(held, min(step + left, horizon), horizon)
+                earlier = mass
+
+
+def check_memory(held: float, reach: float, horizon: int) -> None:
+    """Refuse to hold `held` bytes for each of `reach` steps, if they would not fit."""
+    if held * reach > (usable := _USABLE * memory.capacity()):
+        raise ValueError(
+            f"a horizon of {horizon:,} steps would take about {held * reach / 1e9:.3g} GB for this log, and memory "
+            f"holds about {int(usable / held):,} steps; set a shorter horizon (later steps still inform the fit) or a "
+            "lower gamma, and give a curve fewer horizons"
+        )
 
 
 def backward(operator: Bellman[Q], starts: Array, gamma: float, n_steps: int, outcome: int = 0) -> Iterator[Backup[Q]]:

@@ -172,7 +172,8 @@ class TableFit(Generic[S]):
         for k, fold in enumerate(self.folds):
             operator, scored = TableOperator(self.rows, fold, policy_at), self.rows.of_entry[fold.own]
             stage, used, weights = self.rows.stage[scored], list[Array](), list[Pairs]()
-            for step, (visits, solved) in enumerate(forward(operator, fold.starts, sample.gamma, sample.horizon)):
+            held = 16 * len(fold.solvers[0]) * len(scored)  # two weights for each solver
+            for step, (visits, solved) in enumerate(forward(operator, fold.starts, sample.gamma, sample.horizon, held)):
                 _check_reach(step, sample.horizon, max(len(each.own) for each in self.folds))
                 if step < len(fold.solvers):
                     used.append(np.zeros(usage.shape))

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from proxrl_envs import Shards
-from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array
 from proxrl_envs._util.processes import dask_client, end_with
 from proxrl_envs.formats.tables.refusals import RefusedTable
@@ -111,12 +110,8 @@ def workers(jobs: int | None, dask: str | None) -> Iterator[None]:
         with parallel_config("loky", n_jobs=jobs or 1, initializer=_start, initargs=(os.getpid(),)):
             yield
         return
-    distributed = checks.require("distributed", "dask")
     with dask_client(dask) as client, parallel_config("dask", client=client):
-        try:
-            yield
-        except (distributed.KilledWorker, distributed.TimeoutError) as error:
-            raise ValueError(f"the Dask cluster at {dask} could not do the work: {error}") from error
+        yield
 
 
 def _start(parent: int) -> None:

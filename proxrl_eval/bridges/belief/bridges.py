@@ -19,7 +19,7 @@ from proxrl_eval.bridges.belief.overlap import Overlap
 from proxrl_eval.bridges.belief.policy import PolicyBatch, PolicyMap
 from proxrl_eval.bridges.belief.rows import StepTerms
 from proxrl_eval.bridges.belief.values import FeatureOperator, Regressions, Solved
-from proxrl_eval.bridges.recursion import REWARD, Sum, backward, forward
+from proxrl_eval.bridges.recursion import REWARD, Sum, backward, check_memory, forward
 from proxrl_eval.decisions import Record
 from proxrl_eval.features.belief import Influence
 from proxrl_eval.numerics.blocks import FoldRidge
@@ -33,6 +33,7 @@ from proxrl_eval.roles.sample import Sample
 from proxrl_eval.roles.weights import sampling_weights
 
 _CURVES_RIDGE = 1000.0  # on the curves that join the first stage: they are many, and each adds noise
+_WORKING, _KEPT = 14, 4  # arrays like the visits, for each step: while a sum is solved, and afterwards
 
 
 class Forward(NamedTuple):
@@ -102,7 +103,8 @@ class BeliefBridges(NamedTuple):
                 refits = (SharedRidge.of(each, *pair) for each, pair in zip(grams, raised, strict=True))
                 stages = [stage._replace(continuation=refit) for stage, refit in zip(stages, refits, strict=True)]
             operator = FeatureOperator(stages, self.batches.sample.stage_of, onward)
-            visits = [each for each, _ in forward(operator, others(starts), sample.gamma, sample.horizon)]
+            passed = forward(operator, others(starts), sample.gamma, sample.horizon, _WORKING * starts.nbytes)
+            visits = [each for each, _ in passed]
             choices = "the ridge is raised tenfold", "the ridge stays"
             if not record.exceeds("growth of the weights over the horizon", operator.instability(visits), 1, *choices):
                 break
@@ -112,6 +114,9 @@ class BeliefBridges(NamedTuple):
         found, model, sample = self.forward(target), self.encoder.model, self.batches.sample.sample
         own, (_, channels), plans, scores = found.batches.sample, found.policy.extend(self.encoder.expansion), [], []
         counts = sampling_weights(sample.cells.steps)
+        if len(sums) > 1:
+            passes = sum(len(found.visits[:steps]) for _, steps in sums) / (reach := len(found.visits))
+            check_memory((_WORKING + _KEPT * passes) * found.visits[0].nbytes, reach, sample.horizon)
         for outcome, steps in sums:
             solved = found.operator.solved(found.visits[:steps], sample.gamma, channels, outcome)
             terms, influence = own.rows.terms(own.policies, solved), None

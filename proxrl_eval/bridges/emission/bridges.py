@@ -122,7 +122,9 @@ class ClassBridges:
     def evaluate(self, target: Target, sums: Sequence[Sum] = REWARD) -> list[Scores]:
         sample, size, table_at = self.sample, self.posterior.classes.shape[1], target.by_step(self.sample.cells.windows)
         operators = [ClassOperator(fold, self.state, lambda t: table_at(t).repeat(size, 0)) for fold in self.folds]
-        found = [[w for _, w in forward(each, each.fold.starts, sample.gamma, sample.horizon)] for each in operators]
+        held = (2 * len(operators) + 1) * self.folds[0].outcomes[0].nbytes  # two tables a fold, and one fold's stacked
+        passes = (forward(each, each.fold.starts, sample.gamma, sample.horizon, held) for each in operators)
+        found = [[w for _, w in each] for each in passes]
         return [self._evaluate(operators, [each[:steps] for each in found], outcome) for outcome, steps in sums]
 
     def _evaluate(self, operators: Sequence[ClassOperator], found: Sequence[Sequence[Any]], outcome: int) -> Scores:

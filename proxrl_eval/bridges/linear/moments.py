@@ -211,9 +211,11 @@ class LinearBridges(NamedTuple):
         starts, moments = self.batches.total(lambda batch: batch.moments(target))
         sample = self.batches.sample.placed.sample
         moments, solved = ByStep([StepMoments(*map(others, each)) for each in moments.items], moments.index), []
+        arrays = 4 + 6 * sum(h or sample.horizon for _, h in sums) / sample.horizon  # for each step of each fold
         for k, opening in enumerate(others(starts).reshape(len(starts), sample.cells.steps.n_actions + 1, -1)):
             operator = LinearOperator(self.solves[k], moments, k)
-            weights = [each for _, each in forward(operator, opening, sample.gamma, sample.horizon)]
+            held = len(starts) * arrays * (opening.nbytes + 250)  # so small an array is mostly Python's own overhead
+            weights = [each for _, each in forward(operator, opening, sample.gamma, sample.horizon, held)]
             passes = [list(backward(operator, opening, sample.gamma, len(weights[:h]), y)) for y, h in sums]
             solved.append(Coefficients(sums, weights, passes))
         own = self.batches.sample.scores(target, solved, self.supported)

@@ -19,14 +19,25 @@ def check_writable(path: PathLike) -> Path:
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"cannot write {path}: its folder is read-only")
+    if target.exists() and not target.is_file():
+        raise OSError(f"cannot write {path}: it is a device or a pipe; name a file")
+    try:  # permissions do not tell of Windows' access lists, nor of a disk that takes no files
+        (trial := _draft(target)).touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: its folder takes no new file ({error.strerror})") from error
     return target
+
+
+def _draft(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex}.part")
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A file that replaces `path` only when the block ends without an error."""
     target = check_writable(path)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    draft = _draft(target)
     try:
         with draft.open("xb") as file:
             yield file

@@ -1,5 +1,6 @@
 """The `proxrl` command. Heavy libraries are imported inside the commands, so that `--help` is quick."""
 
+import io
 import re
 import sys
 from collections.abc import Sequence
@@ -36,6 +37,9 @@ cli.add_command(check.check)
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command, turning what a user can mend into one line on standard error."""
+    for stream in (sys.stdout, sys.stderr):  # on Windows, redirected output is in a code page that lacks most letters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         cli.main(arguments, "proxrl", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -44,7 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail("interrupted", 130)
     except click.ClickException as error:
         _fail(error.format_message(), error.exit_code)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError, GymError) as error:
+    except MemoryError as error:
+        advice = "Use a shorter horizon or fewer episodes; `proxrl evaluate` also streams a log that is in many files"
+        _fail(f"memory ran out{f' ({error})' if str(error) else ''}. {advice}", 1)
+    except (ValueError, TypeError, OSError, ImportError, GymError) as error:
         _fail(str(error), 1)
 
 

@@ -11,9 +11,12 @@ import numpy as np
 import proxrl_envs
 import proxrl_eval
 from proxrl_envs._util import checks
+from proxrl_envs._util.files import check_writable
 from proxrl_envs.shards.write import write_shards
 from proxrl_eval.cli import options
 from proxrl_eval.cli.output import json_option, print_json, print_table, say
+
+_WRITERS = {".parquet": ("pyarrow", "parquet"), ".xlsx": ("openpyxl", "excel")}  # a module, and its extra
 
 
 @click.command("list")
@@ -75,6 +78,7 @@ def collect(
     path = file or out
     if not path or (file and out):
         raise click.UsageError("name one file to write, as in: proxrl collect NoisyObs log.npz")
+    _check_output(path, is_folder=shards is not None)
     made, steps, earned = options.make_env(env, settings), list[int](), list[float]()
 
     def logged(size: int, seed: int) -> proxrl_envs.Trajectories:
@@ -97,6 +101,16 @@ def collect(
         written = {"file": path, "episodes": episodes, "steps": sum(steps), "mean_return": mean}
         return print_json(written | ({"shards": shards} if shards else {}))
     return say(f"Wrote {episodes:,} episodes to {where}. Their mean return is {mean:.4g}.")
+
+
+def _check_output(path: str, is_folder: bool) -> None:
+    """Before any episode is simulated. `write_shards` sees to a folder itself."""
+    ending = Path(path).suffix.lower() or ".npz"
+    if not is_folder:
+        checks.one_of("the file's ending", ending, (".npz", ".csv", ".tsv", ".parquet", ".xlsx"))
+        check_writable(path)
+    if ending in _WRITERS:
+        checks.require(*_WRITERS[ending])
 
 
 @click.command()

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,12 +16,18 @@ SCREEN = 100  # columns
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
 
 
+def _shown(text: str) -> str:
+    """Letters that the output's encoding lacks are spelled out before the layout, so that columns stay aligned."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
 def say(text: str = "", style: str = "") -> None:
     from rich.console import Console
     from rich.text import Text
 
     console = Console()
-    console.print(Text(printable(text), style), soft_wrap=not console.is_terminal)
+    console.print(Text(_shown(text), style), soft_wrap=not console.is_terminal)
 
 
 def paragraph(text: str, style: str = "") -> None:
@@ -29,7 +36,7 @@ def paragraph(text: str, style: str = "") -> None:
 
     console = Console()
     width = min(console.width, SCREEN) if console.is_terminal else SCREEN
-    for line in textwrap.wrap(printable(text), width, subsequent_indent="    ", break_on_hyphens=False):
+    for line in textwrap.wrap(_shown(text), width, subsequent_indent="    ", break_on_hyphens=False):
         say(line, style)
 
 
@@ -41,9 +48,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     from rich.text import Text
 
     table = Table(box=box.SIMPLE_HEAD if header else None, show_header=bool(header), show_edge=False)
-    lines = [[Text(printable(text), overflow="fold") for text in row] for row in rows]
+    lines = [[Text(_shown(text), overflow="fold") for text in row] for row in rows]
     for name in header:
-        table.add_column(Text(printable(name)), overflow="fold")
+        table.add_column(Text(_shown(name)), overflow="fold")
     for line in lines:
         table.add_row(*line)
     say(title, "bold")

@@ -26,6 +26,7 @@ from proxrl_eval.roles.weights import sampling_weights
 
 _FEATURES, _LANDMARKS = 64, 256  # of the kernel; a log with no more distinct observations than the first gets a table
 _LEAST_PROPENSITY = 1e-3
+_WEIGHTS_RIDGE = 10  # times the model's, since weights are noisy and each fit to them has the rows of only one step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,7 +169,7 @@ class _ObservedLog:
 
     def _marginal(self, weights: Array, cell: Array, counts: Array) -> Array:
         """The regression of some episodes' weights on their observations. Clipping it at 0 would unbalance them."""
-        features, penalty = self.features[0][cell], self.features[1]
+        features, penalty = self.features[0][cell], _WEIGHTS_RIDGE * self.features[1]
         return np.asarray(features @ ridge.solve(linear.gram(features, counts), penalty, (counts * weights) @ features))
 
     @single_threaded()

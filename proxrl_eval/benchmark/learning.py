@@ -12,7 +12,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import pandas as pd
 
@@ -25,7 +24,8 @@ from proxrl_envs.policies.protocol import Policy
 from proxrl_eval._util.imports import import_object
 from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.benchmark.fqe import seeded_torch
-from proxrl_eval.benchmark.suites import WARDS, Task
+from proxrl_eval.benchmark.report import as_csv
+from proxrl_eval.benchmark.suites import WARDS, Task, made
 from proxrl_eval.benchmark.workers import execute
 from proxrl_eval.caveats import ProxRLWarning
 from proxrl_eval.evaluator import ProximalEvaluator
@@ -116,12 +116,12 @@ class _Online:
     """The value of a task's logging policy; and the best among its named policies and one trained in the task."""
 
     name: str
-    spec: Any
+    env: Any
     gamma: float
 
     @single_threaded()
     def run(self) -> tuple[str, dict[str, float]]:
-        env, rng = gym.make(self.spec), np.random.default_rng(0)
+        env, rng = made(self.env), np.random.default_rng(0)
         data = collect(env, 1000)
         steps, menu = data.steps, Menu.of(data, 0)
         actions = menu.doses if menu else np.arange(steps.n_actions)
@@ -139,13 +139,13 @@ class _Attempt:
     """One learner on one log."""
 
     number: int
-    spec: Any
+    env: Any
     learner: PolicyLearner
     gamma: float
     labels: dict[str, Any]
 
     def run(self) -> tuple[int, dict[str, Any]]:
-        env, row = gym.make(self.spec), self.labels | dict.fromkeys(("value", "seconds", *_JUDGED), math.nan)
+        env, row = made(self.env), self.labels | dict.fromkeys(("value", "seconds", *_JUDGED), math.nan)
         data, started = (
             collect(env, self.labels["n_episodes"], self.labels["seed"]).without_oracle(),
             time.perf_counter(),
@@ -201,12 +201,12 @@ def run_learning(
         check_writable(Path(out, "learning.csv"))
     references, jobs = [], list[_Attempt]()
     for task in tasks:
-        env = gym.make(task.env, **task.options)
-        references.append(_Online(task.name, env.spec, task.gamma))
+        env = task.environment()
+        references.append(_Online(task.name, task.sent(env), task.gamma))
         for size, run, (name, learner) in product(task.sizes, range(seed, seed + task.runs), named.items()):
             labels = {"task": task.name, "n_episodes": int(size), "seed": run, "learner": name}
             if own := _learner(learner, task.gamma, bool(Scenario.of(env).simulator.doses)):
-                jobs.append(_Attempt(len(jobs), env.spec, own, task.gamma, labels))
+                jobs.append(_Attempt(len(jobs), task.sent(env), own, task.gamma, labels))
     if not jobs:
         raise ValueError("none of these learners is for the kind of action, discrete or continuous, of these tasks")
     known = dict(with_progress(execute(references, n_jobs, dask), len(tasks), "Training online", progress))
@@ -218,7 +218,7 @@ def run_learning(
         table["share"] = (table.value - table.logging_value) / possible.where(possible > 0)
         if out is not None:
             with atomic_write(Path(out, "learning.csv")) as file:
-                file.write(table.to_csv(index=False).encode())
+                file.write(as_csv(table))
     return table
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
-import gymnasium as gym
 import pandas as pd
 
 from proxrl_envs import Trajectories, collect, policy_value
@@ -18,7 +17,7 @@ from proxrl_eval._util.threads import single_threaded
 from proxrl_eval.benchmark import report
 from proxrl_eval.benchmark.methods import Methods, answer, named
 from proxrl_eval.benchmark.store import Rows, Store
-from proxrl_eval.benchmark.suites import SLOW_RUNS, SUITES, Task, swept
+from proxrl_eval.benchmark.suites import SLOW_RUNS, SUITES, Task, made, swept
 from proxrl_eval.benchmark.workers import execute
 from proxrl_eval.estimators.base import Estimator
 
@@ -37,7 +36,7 @@ class _Truth:
 
     @single_threaded()
     def run(self) -> tuple[tuple[str, str | None], float]:
-        return self.key, policy_value(_made(self.env), self.policy, self.gamma)
+        return self.key, policy_value(made(self.env), self.policy, self.gamma)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class _Job:
 
     @single_threaded()
     def run(self) -> tuple[str, Rows]:
-        data = collect(_made(self.env), self.labels["n_episodes"], self.labels["seed"])
+        data = collect(made(self.env), self.labels["n_episodes"], self.labels["seed"])
         labels = self.labels | {"logged_mean": float(data.steps.returns(self.gamma).mean())}
         rows = [
             labels | {"estimator": name, "policy": policy, "truth": None} | outcome
@@ -80,10 +79,6 @@ class _Job:
             else:
                 numbers += [fit_seconds, time.perf_counter() - start]
                 yield dict(zip(_NUMBERS, numbers, strict=True)) | {"warnings": warnings, "failure": ""}
-
-
-def _made(env: Any) -> Any:
-    return env if isinstance(env, gym.Env) else gym.make(env)
 
 
 def _fresh(estimator: Any, gamma: float) -> Any:
@@ -206,7 +201,7 @@ def _jobs(
 ) -> Iterator[_Job]:
     """The `first` estimators are for the first logs of each size; the `later` ones lack the slow."""
     env, policies = task.make()
-    source = env.spec if isinstance(task.env, str) else env
+    source = task.sent(env)
     shared = {"task": task.name, "logging_value": None}
     for size in task.sizes:
         for run in range(seed, seed + task.runs):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from proxrl_envs._util.files import PathLike, atomic_write
+from proxrl_envs._util.files import PathLike, atomic_write, check_writable
 from proxrl_eval.benchmark.fingerprint import fingerprint, task_fingerprint, without_addresses
 from proxrl_eval.benchmark.fqe import FQE
 from proxrl_eval.benchmark.suites import Task
@@ -57,6 +57,7 @@ class Store:
         described, prints = json.loads(json.dumps(shown, default=describe, skipkeys=True)), _fingerprints(settings)
         path = store.folder / "settings.json"
         if path.exists():
+            check_writable(path)
             if differing := _differences(earlier := store.settings(), described, prints):
                 raise ValueError(
                     f"{folder} holds a run with other {' and '.join(differing)} (see its settings.json); "

@@ -20,6 +20,11 @@ from proxrl_eval.benchmark.ladder import rungs
 SLOW_RUNS = 3  # enough to show a gross bias
 
 
+def made(sent: Any) -> Any:
+    """The environment, from what `Task.sent` gave."""
+    return sent if isinstance(sent, gym.Env) else gym.make(sent)
+
+
 @dataclass(frozen=True)
 class Task:
     """One environment in a benchmark.
@@ -78,6 +83,10 @@ class Task:
     def environment(self) -> Any:
         """A new one from the id, or the very object that was given."""
         return gym.make(self.env, **self.options) if isinstance(self.env, str) else self.env
+
+    def sent(self, env: Any) -> Any:
+        """What a worker needs of this task's environment. It may not know the id, so it gets the id's spec."""
+        return env.spec if isinstance(self.env, str) else env
 
     def make(self) -> tuple[Any, dict[str, Policy]]:
         """The environment, and the policies to evaluate in it."""

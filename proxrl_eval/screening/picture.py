@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from proxrl_envs._util.arrays import Array
+from proxrl_eval.display.figures import Picture
 from proxrl_eval.display.plots import BLUE, GREY, ORANGE, shortened
 from proxrl_eval.screening.balance import BALANCED
 from proxrl_eval.screening.rows import Screened
@@ -17,7 +18,7 @@ def plot_balance(sample: Screened, chances: Array, before: Array, after: Array) 
     # With two actions one panel says it all. With many, the rarest have the least overlap.
     actions = [1] if chances.shape[1] == 2 else sorted(np.argsort(chances.mean(0), kind="stable")[:_MOST_PANELS])
     worst = np.argsort(-np.maximum(before, after), kind="stable")[:_MOST_COLUMNS]
-    figure = Figure(figsize=(11, max(3.5, 1.5 + 0.2 * len(worst), 1.8 * len(actions))), layout="constrained")
+    figure = Picture(11, max(3.5, 1.5 + 0.2 * len(worst), 1.8 * len(actions)))
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
     love, places = left.subplots(), np.arange(len(worst))
     love.hlines(places, before[worst], after[worst], color=GREY, linewidth=0.6)

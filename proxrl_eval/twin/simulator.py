@@ -168,9 +168,6 @@ class Learned(Driver):
             doses[:, each] = dosing.draw(each, draw_actions(self.chances(states, doses)[each], rng), rng)
         return dosing.space.shaped(doses), np.ones(len(states))
 
-    def act_one(self, state: Any, rng: np.random.Generator) -> Any:
-        return self.act(state[None], rng)[0][0] if self.doses else super().act_one(state, rng)
-
     def step(self, states: Array, actions: Array, rng: np.random.Generator) -> Outcome:
         schema, state = self.schema, self.split(states)
         has_action, has_reward = ((state.step >= 0) | logged for logged in schema.prior or (True, True))

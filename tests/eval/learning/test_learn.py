@@ -233,7 +233,9 @@ def test_the_command_opens_with_a_verdict_and_its_policy_can_be_evaluated(proxrl
 def test_the_benchmark_takes_anyones_learner_and_reports_shares_of_the_online_gain(optim, d3rlpy, tmp_path):
     learners = {"optim": lambda data: optim, "nothing": lambda data: None, "learn": quickly}
     learners |= {name: learning._Checkpoints(config, 1, 2, 2) for name, config in learning._PEERS.items()}
-    rows = run_learning(learners, [Task("ProxRL/NoisyObs-v0", sizes=[400], runs=1)], out=tmp_path, progress=False)
+    rows = run_learning(
+        learners, [Task(gym.make("ProxRL/NoisyObs-v0"), sizes=[400], runs=1)], out=tmp_path, progress=False
+    )
     summary = summarise_learning(rows).set_index("learner")
     assert summary.share["optim"] == pytest.approx(1)
     assert list(summary.index[summary.failed > 0]) == ["nothing"]

@@ -166,21 +166,21 @@ INCONSISTENT_PROPOSALS = Threshold(
 SMOOTHING_BIAS = Threshold(
     "smoothing_bias",
     "Where the log says too little, the fit borrows from similar actions and states. That may bias the value by "
-    "{figure:.1f} standard errors, and the interval allows for {limit:g}.",
+    "{figure:.1f} standard errors, and the interval was widened for {limit:g} of them.",
     "Try a policy nearer the log, more episodes, or a private second view.",
     limit=1.5,  # beyond it over two thirds of the variance is the prior's, which no residual can check
 )
 EXTRAPOLATION = Threshold(
     "extrapolation",
     "The policy leads where the log seldom goes, and extrapolating there step after step may bias the value by "
-    "{figure:.1f} standard errors or far more. The interval allows for {limit:g}.",
+    "{figure:.1f} standard errors or far more. The interval was widened for {limit:g} of them.",
     "Try a policy nearer the log, or a shorter horizon.",
     limit=3.0,
 )
 IMBALANCE = Threshold(
     "imbalance",
     "Once weighted, the logged steps still differ from the policy's in ways that move the reward, by {figure:.1f} "
-    "standard errors. The interval allows for {limit:g}.",
+    "standard errors. The interval was widened for {limit:g} of them.",
     "Give the recorded propensities, or add the rule that chose the actions as a context column.",
     limit=3.0,
 )
@@ -214,8 +214,8 @@ FORMS_DISAGREE = Threshold(
 )
 CURVED_CONFOUNDING = Threshold(
     "curved_confounding",
-    "The confounding is strong, and values may not be linear in what the proxies show of its source. That may leave "
-    "a bias of {figure:.1f} standard errors, and the interval allows for {limit:g}.",
+    "The confounding is strong and may act nonlinearly, so the proxies may correct only part of it. That may leave "
+    "a bias of {figure:.1f} standard errors, and the interval was widened for {limit:g} of them.",
     "Try finer or more precise proxies, or a policy nearer the log.",
     limit=3.0,
 )

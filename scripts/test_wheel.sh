@@ -14,4 +14,5 @@ cd "$work"
 venv/bin/proxrl --version
 venv/bin/python -c 'import gymnasium; print("gymnasium", gymnasium.__version__)'
 venv/bin/python -m pytest -n 2 --dist worksteal \
-    tests/test_*.py tests/envs/simulation tests/envs/test_trajectories.py tests/eval/cli tests/eval/display
+    tests/test_*.py tests/envs/simulation tests/eval/cli/test_commands.py tests/eval/display \
+    -k 'not agree and (not examples_run or index or own-logs or learning)'

@@ -17,9 +17,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 README = (ROOT / "README.md").read_text("utf-8")
 FIGURE = re.compile(r"-?\d+\.\d+")
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
-]
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.read_text("utf-8"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -38,7 +36,8 @@ def test_examples_run(page, proxrl):
 
 def test_the_readme_prints_what_its_comments_say():
     """A figure holds to its last digit. "About" allows one unit there, and "near" is for an estimate of the figure."""
-    code = next(code for language, code in BLOCK.findall(README) if language == "python")
+    pytest.importorskip("torch")
+    ((_, code),) = BLOCK.findall(README)
     printed = []
     exec(code, {"print": printed.append})
     comments = [line.partition("  # ")[2] for line in code.splitlines() if line.startswith("print(")]

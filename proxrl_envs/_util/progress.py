@@ -1,6 +1,7 @@
 """Progress bars."""
 
 from collections.abc import Iterable
+from importlib.util import find_spec
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -12,5 +13,5 @@ def with_progress(items: Iterable[T], total: int, description: str, show: bool =
     from rich.progress import track
 
     console = Console(stderr=True)
-    watched = console.is_terminal or console.is_jupyter
+    watched = find_spec("ipywidgets") if console.is_jupyter else console.is_terminal  # a notebook's bar needs it
     return track(items, description, total, console=console, transient=True) if show and watched else items

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from scipy.special import expit, softmax
 
 from proxrl_envs._util import checks
 from proxrl_envs._util.arrays import Array, as_columns
+from proxrl_envs._util.callers import caller_level
 from proxrl_envs.data.doses import DoseSpace
 from proxrl_envs.policies import frames
 from proxrl_envs.policies.expression import listed, number_of, place_of
@@ -92,7 +94,12 @@ class ModelPolicy:
             name = str(error) if isinstance(error, KeyError) else repr(error.name)
             raise ValueError(frames.unknown(name, frame)) from error
         self._wants_names.add(True)
-        return self._numbered(output) if output.ndim == 1 and not (self._gives_doses or self.outputs) else output
+        if output.ndim != 1 or self._gives_doses or self.outputs:
+            return output
+        if output.dtype.kind in "iuf" and self._actions and all(np.isnan(number_of(x)) for x in self._actions):
+            read = ", ".join(f"{number} as {label!r}" for number, label in enumerate(self._actions[:4]))
+            warnings.warn(f"The policy's numbers are read {read}. Return labels to be sure.", stacklevel=caller_level())
+        return self._numbered(output)
 
     def _of_module(self, observations: Array) -> Array:
         torch = sys.modules["torch"]

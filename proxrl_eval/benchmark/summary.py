@@ -6,6 +6,7 @@ import pandas as pd
 from proxrl_envs._util import checks
 
 MAX_POLICIES = 6  # a task with more is shown as a whole, not policy by policy
+_TIE_BREAKS = 512
 _GROUP = ["task", "n_episodes", "estimator"]
 
 
@@ -96,8 +97,10 @@ def summarise_selection(rows: pd.DataFrame, k: int = 3) -> pd.DataFrame:
         if not (failed := bool(np.isnan(estimate).any())):
             ranks = run[["truth", "estimate"]].rank().to_numpy()
             measures["rank_correlation"] = np.corrcoef(ranks.T)[0, 1] if ranks.std(0).all() else 0.0
-            chosen = truth[np.argsort(-estimate, kind="stable")]
-            measures |= {f"regret_at_{top}": truth.max() - chosen[:top].max() for top in (1, k)}
+            # Ties are broken at random, or a method that cannot choose would gain from the order of the policies.
+            draws = np.random.default_rng(0).random((_TIE_BREAKS, len(truth)))
+            chosen = truth[np.lexsort((draws, np.broadcast_to(-estimate, draws.shape)))]
+            measures |= {f"regret_at_{top}": (truth.max() - chosen[:, :top].max(1)).mean() for top in (1, k)}
         runs.append(dict(zip(_GROUP, labels, strict=False)) | measures | {"failed": failed})
     if not runs:
         return pd.DataFrame(columns=_GROUP)

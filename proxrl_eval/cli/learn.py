@@ -100,8 +100,8 @@ def _tables(found: Learning) -> Iterator[Block]:
     rows = [[d.where, f"{d.steps:.0%}", d.action, f"{d.policy:{form}}", f"{d.log:{form}}"] for d in found.departures]
     yield "Where it departs from the log", ["where", "steps", *header], rows
     rows = [["value", compact(found.estimate)], ["over the log", compact(found.estimate.improvement())]]
-    rows += [["given up for a tree", compact(found.gives_up)]] if found.gives_up else []
-    yield "On the held-out episodes, with 95% intervals", [], [*rows, ["proposed by", found.chosen]]
+    rows += [["the tree's loss beside a network", compact(found.gives_up)]] if found.gives_up else []
+    yield "On the held-out episodes, with 95% intervals", [], [*rows, ["found by training on", found.chosen]]
 
 
 def _show(found: Learning, source: Source) -> None:

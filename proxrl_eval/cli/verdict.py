@@ -81,6 +81,8 @@ class Verdict:
     @property
     def lines(self) -> list[str]:
         lead = self._lead() + " Lower is better." * (self.lower_is_better and not self._of_events)
+        if self._of_events and self.rival and not self.lower_is_better:
+            lead += " The highest risk is ranked first; if the event is bad, say --lower-is-better."
         ratio = self.margin and not self._level and risk_ratio(self.margin)
         ratios = (
             [f"The risk ratio, {self.policy} over {self.rival or 'the log'}, is {with_ends(ratio)}."] if ratio else []

@@ -28,7 +28,7 @@ def plot_sensitivity(bounds: Bounds) -> Figure:
     if surface.min() < 0 < surface.max():
         axes.contour(shares, shares, surface, [0], colors=ORANGE, linewidths=2)
         axes.plot(robustness, robustness, "o", color=ORANGE, label=f"reaches 0 at {robustness:.1%} of each")
-    chosen = f"{bounds.low if sign < 0 else bounds.high:.3g} at the chosen shares"
+    chosen = f"{bounds.low if sign < 0 else bounds.high:.3g} at shares of {bounds.outcome:.0%} and {bounds.action:.0%}"
     axes.plot(bounds.action, bounds.outcome, "X", color="black", label=chosen, clip_on=False)
     for (name, found), marker in zip(columns.items(), _MARKERS, strict=False):
         place = np.minimum([found.action, found.outcome], reach)

@@ -113,7 +113,7 @@ def _diagnostic_rows(found: Diagnostics, stderr: float) -> Iterator[tuple[str, s
     if found.history_shift is not None:
         yield "the past", f"shifts outcomes by {found.history_shift:.2f} standard deviations"
     if expected := [f"{size:.1f} from {name}" for name in BIASES if (size := getattr(found, name) or 0) >= 0.05]:
-        yield "expected bias", f"in standard errors: {', '.join(expected)}"
+        yield "expected bias", f"in standard errors, for which the interval was widened: {', '.join(expected)}"
 
 
 def _belief_rows(found: Diagnostics) -> Iterator[tuple[str, str]]:

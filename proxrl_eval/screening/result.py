@@ -20,7 +20,7 @@ from proxrl_eval.roles.doses import binned
 from proxrl_eval.roles.reductions import default_reduction
 from proxrl_eval.screening.balance import BALANCED, RARE, Differences, differences, of_logged, propensities
 from proxrl_eval.screening.proxies import ProxyCandidate, ProxyFindings, candidates, proxy_findings
-from proxrl_eval.screening.rows import MOST_COLUMNS, Screened, effective_size
+from proxrl_eval.screening.rows import MOST_COLUMNS, Screened, choices, effective_size
 from proxrl_eval.screening.timing import late_columns
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ class Screening:
     proxies: ProxyFindings | None
     candidates: list[ProxyCandidate]
     _sample: Screened
+    _chosen: Screened  # of the steps at which the action could have been another
     _chances: Array
     _notes: list[str]
 
@@ -70,14 +71,14 @@ class Screening:
             where = listed([f"{each.action!r} at {each.rare:.0%} of the steps" for each in thin], _MOST_NAMED)
             yield f"Overlap is poor, so some outcomes would be guessed. The chance is under {RARE:.0%} for {where}."
         if left := [i for i in np.argsort(-self.after.sizes) if self.after.is_real[i]]:
-            names = listed([f"{self._sample.names[i]!r} ({self.after.sizes[i]:.2f})" for i in left], _MOST_NAMED)
+            names = listed([f"{self._chosen.names[i]!r} ({self.after.sizes[i]:.2f})" for i in left], _MOST_NAMED)
             yield f"Weighting leaves standardised differences above {BALANCED:g}, and beyond noise, in {names}."
 
     def _on_proxies(self) -> Iterator[str]:
         found, sample = self.proxies, self._sample
         names = [repr(sample.names[i]) for i in np.flatnonzero((sample.role == "proxy") & ~sample.is_marker)]
         if not names:
-            yield "No column is an outcome proxy, so an estimate would remove no hidden confounding."
+            yield "No column is a proxy, so an estimate would adjust for the recorded columns and for nothing hidden."
         elif "private" not in sample.role and not sample.step.any():
             yield (
                 f"With one step and no private view, the proxies have no second view: "
@@ -133,7 +134,7 @@ class Screening:
 
     def _balance(self) -> list[tuple[str, str, float, float]]:
         sizes = self.before.sizes.tolist(), self.after.sizes.tolist()
-        rows = zip(self._sample.names, self._sample.role.tolist(), *sizes, strict=True)
+        rows = zip(self._chosen.names, self._chosen.role.tolist(), *sizes, strict=True)
         return sorted(rows, key=lambda row: -max(row[2:]))
 
     @property
@@ -158,7 +159,7 @@ class Screening:
         """Balance before and after weighting, and the overlap of the cross-fitted propensities."""
         from proxrl_eval.screening.picture import plot_balance
 
-        return plot_balance(self._sample, self._chances, self.before.sizes, self.after.sizes)
+        return plot_balance(self._chosen, self._chances, self.before.sizes, self.after.sizes)
 
     def as_json(self) -> dict[str, Any]:
         proxies = None
@@ -196,20 +197,26 @@ def screen(data: Trajectories, seed: int = 0) -> Screening:
     Steps are pooled, and a large log is sampled. Nothing here changes an estimate.
     """
     steps = (data := binned(data.without_oracle())).steps
-    sample = Screened.of(data, seed)
-    chances, proxies = propensities(sample, seed), proxy_findings(sample)
-    inverse, share = 1 / of_logged(sample, chances), sample.weights / sample.weights.sum()
+    sample, is_choice = Screened.of(data, seed), choices(steps)
+    chosen = sample if is_choice.all() else Screened.of(data, seed, is_choice)
+    chances, proxies = propensities(chosen, seed), proxy_findings(sample)
+    inverse, share = 1 / of_logged(chosen, chances), chosen.weights / chosen.weights.sum()
     overlap = [
         ActionOverlap(name, float(share @ own), float(share @ (chance < RARE)), effective_size(share * inverse * own))
-        for name, own, chance in zip(sample.action_names, sample.taken.T, chances.T, strict=True)
+        for name, own, chance in zip(chosen.action_names, chosen.taken.T, chances.T, strict=True)
     ]
     # As in an estimate, weak proxies are not accused: a dimension that they barely show looks like an error.
     roles = default_reduction(data).proxies(data)
     warnings = breaches(data, roles, Selection.fit(steps, roles)) if proxies and proxies.dimensions else leaks(data)
     notes = [f"The tables and plots are of {len(share):,} of the log's steps."] * (len(share) < len(steps.actions))
+    if chosen is not sample:
+        notes.append(
+            "Balance and overlap leave out the steps after an action that the log never changes. The log cannot "
+            "value a policy that would change it."
+        )
     if steps.n_columns + (0 if steps.private is None else steps.private[0].size) > MOST_COLUMNS:
         notes.append(f"At most {MOST_COLUMNS} of the columns were checked, evenly spaced.")
     given_away = any(each.code == caveats.OUTCOME_GIVEN_AWAY.code for each in warnings)
-    late = list(late_columns(sample, is_paid_once(steps) and not given_away))
-    balance = differences(sample), differences(sample, inverse)
-    return Screening(warnings, *balance, overlap, late, proxies, candidates(sample), sample, chances, notes)
+    late = list(late_columns(chosen, is_paid_once(steps) and not given_away))
+    balance = differences(chosen), differences(chosen, inverse)
+    return Screening(warnings, *balance, overlap, late, proxies, candidates(sample), sample, chosen, chances, notes)

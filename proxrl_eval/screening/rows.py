@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from proxrl_envs import Trajectories
 from proxrl_envs._util.arrays import Array, as_columns, distinct, informative, one_hot
 from proxrl_envs.data.fields import MARKER
+from proxrl_envs.data.steps import Steps
 from proxrl_eval.numerics import linear
 from proxrl_eval.numerics.scalers import z_scores
 from proxrl_eval.roles.assumptions.given_away import is_paid_once
@@ -16,6 +17,7 @@ from proxrl_eval.roles.weights import blank_cells
 
 MOST_COLUMNS, MOST_ACTIONS = 200, 8  # more columns are sampled evenly, and rarer actions are pooled
 _MOST_ROWS, _MOST_ENTRIES = 10_000, 1_000_000
+_LEAST_REPEATS = 30  # an action that is repeated fewer times may never have been changed by chance
 _FALSE_ALARMS = 0.002  # the chance that noise alone gives a finding of one kind
 
 
@@ -49,12 +51,13 @@ class Screened:
     propensities: Array | None
 
     @classmethod
-    def of(cls, data: Trajectories, seed: int) -> "Screened":
+    def of(cls, data: Trajectories, seed: int, among: Array | bool = True) -> "Screened":
+        """`among` is a mask of the steps that may be drawn."""
         steps, labels = data.steps, data.labels
         views = [as_columns(view) for view in (steps.observations, steps.private) if view is not None]
         width, episode = sum(view.shape[1] for view in views), steps.episode
         weights = np.ones(steps.n_episodes) if steps.relative_weights is None else steps.relative_weights
-        rows = np.random.default_rng(seed).permutation(np.flatnonzero(weights[episode] > 0))
+        rows = np.random.default_rng(seed).permutation(np.flatnonzero((weights[episode] > 0) & among))
         rows = np.sort(rows[: min(_MOST_ROWS, _MOST_ENTRIES // min(width, MOST_COLUMNS))])
         episode, step, values = episode[rows], steps.step[rows], np.hstack([view[rows] for view in views])
         kept = informative(values, steps.context)
@@ -108,6 +111,15 @@ class Screened:
         root = np.sqrt(self.weights[rows] / self.weights[rows].sum())[:, None]
         inputs = root * linear.with_constant(np.hstack(known)[rows])
         return [linear.residuals(root * block[rows], inputs) for block in blocks]
+
+
+def choices(steps: Steps) -> Array:
+    """`(steps,)`, false after an action that the log never changes, such as a treatment that is never stopped."""
+    later, previous = steps.step > 0, np.roll(steps.actions, 1)
+    followed, changed = (
+        np.bincount(previous[rows], minlength=steps.n_actions) for rows in (later, later & (previous != steps.actions))
+    )
+    return np.asarray(~(later & ((changed == 0) & (followed >= _LEAST_REPEATS))[previous]))
 
 
 def effective_size(weights: Array) -> float:

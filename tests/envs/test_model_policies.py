@@ -39,6 +39,8 @@ def test_a_function_of_a_frame_sees_the_tables_own_columns_and_answers_in_its_la
     doses = TABLE.assign(action=np.where(WANTED, 2, 1), age=TABLE.age.mask(TABLE.index < 5))
     assert asked(lambda frame: 1 + frame.age.isna(), doses, missing="indicate")[:, 1].sum() == 5
     assert np.array_equal(asked(lambda frame: frame.age > 60, TABLE.assign(action=1 * WANTED))[:, 1], TABLE.age > 60)
+    with pytest.warns(UserWarning, match="numbers are read 0 as .treat., 1 as .wait."):
+        assert np.array_equal(asked(lambda frame: 1 * (frame.age > 60))[:, 1], TABLE.age > 60)
     with pytest.raises(ValueError, match="gives False, which is not an action"):
         asked(lambda frame: frame.age > 60)
     with pytest.raises(ValueError, match="reads 'reward', but it sees only the observation columns"):

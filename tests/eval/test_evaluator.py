@@ -160,11 +160,16 @@ def test_a_decision_transformer(context_size, frames):
         assert policy.act(history)[0] == pytest.approx(np.exp(logits[t]) / np.exp(logits[t]).sum(), abs=1e-5)
 
 
+def of_doses():
+    (algo := d3rlpy.algos.SACConfig().create()).create_impl((3,), 1)
+    return algo
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda log: ProximalEvaluator(log)(d3rlpy.algos.DQNConfig().create()), "not built"),
-        (lambda log: ProximalEvaluator(log)(d3rlpy.algos.SACConfig().create()), "continuous"),
+        (lambda log: ProximalEvaluator(log)(of_doses()), "continuous"),
         (lambda log: ProximalEvaluator(log[:3]), "too few"),
         (lambda log: ProximalEvaluator(log, target_return=5), "no private view"),
         (lambda log: ProximalEvaluator(without_prior(log), frames=2), "prior step"),

@@ -96,12 +96,13 @@ def _marks(sheet: Sheet, layout: Layout, role: str) -> tuple[str, Array]:
         try:
             marked = values.flags(sheet, name)
         except ValueError as error:
+            event, other = ("1", known[-1]) if "1" in known else ("LABEL", "LABEL")  # a word's meaning is not guessed
             advice = (
-                f"Say which value marks it, as in --event {name}={known[min(1, len(known) - 1)]}, and which rules it "
-                f"out, as in --competing {name}={known[-1]}"
+                f"Say which value marks it, as in --event {name}={event}, and which rules it out, as in "
+                f"--competing {name}={other}"
             )
             raise TableProblem(
-                f"the {role} column {name!r} is no yes or no: it has {', '.join(known)}", advice
+                f"the {role} column {name!r} is not a yes-or-no column: it has {', '.join(known)}", advice
             ) from error
     return name, np.where(values.is_filled(sheet, name), marked, np.nan)
 

@@ -62,7 +62,7 @@ class Layout:
         action: Several columns, as a list or joined by commas, make an action of each combination of their values.
         action_bins: Rising edges that turn a dose into an action: up to each edge, and above the last.
         outcome: A column with one value for each episode, on all its rows or some. It is paid once, at the last step.
-        event: The column that marks an event, as `NAME`, or as `NAME=LABEL` if it is no yes or no. It takes the place
+        event: The column that marks an event, as `NAME`, or as `NAME=LABEL` unless it is yes or no. It takes the place
             of the reward, and a policy's value is then the risk of the event. An earlier end is a drop-out.
         competing: Likewise, an event that rules the first out, such as death from another cause.
         time: With `event`, for a table with one row a person: the column of the time to the event or to drop-out.

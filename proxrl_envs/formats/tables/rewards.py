@@ -9,6 +9,7 @@ from proxrl_envs._util.arrays import Array
 from proxrl_envs.formats.tables import values
 from proxrl_envs.formats.tables.choices import Key
 from proxrl_envs.formats.tables.codes import check_no_code
+from proxrl_envs.formats.tables.events import ENDED
 from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.formats.tables.refusals import Blank, TableProblem
 from proxrl_envs.formats.tables.sheet import Sheet
@@ -18,6 +19,7 @@ _DROP_OUT = (
     "{#} episodes have a blank outcome or last reward, and count as cut off there by drop-out. That is right if what "
     "was recorded explains who dropped out. If a blank means that nothing was paid, write 0."
 )
+_LOST = "{#} episodes left before the outcome of their last period was known, and count as drop-outs there."
 _ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0, "": np.nan}
 
 
@@ -50,7 +52,7 @@ def read_rewards(
     if sheet.choices(("no outcome",), all, unknown.all):
         raise TableProblem(sheet.take(last, name).complaint(name, unknown, "the outcome is missing from every episode"))
     cells[last[unknown]] = 0
-    sheet.choices.count(sheet.notes, _DROP_OUT, unknown.sum())
+    sheet.choices.count(sheet.notes, _LOST if layout.terminated == ENDED else _DROP_OUT, unknown.sum())
     return Rewards(cells, unknown if sheet.choices(("unfinished",), any, unknown.any) else None)
 
 

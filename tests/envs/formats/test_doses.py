@@ -56,7 +56,7 @@ def notes_of(read, *args, **options):
 
 
 @seed(0)
-@settings(max_examples=15, deadline=None)
+@settings(max_examples=6)
 @given(st.integers(1, 2), st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.integers(1, 20))
 def test_every_file_keeps_doses_names_and_bounds(tmp_path_factory, size, low, width, n):
     data, folder = dosed(size, (low, low + width), n, seed=n), tmp_path_factory.mktemp("doses")

@@ -75,7 +75,7 @@ def test_many_times_get_round_periods_that_files_agree_on_and_keep(tmp_path):
 @pytest.mark.parametrize(
     ("table", "options", "cause"),
     [
-        (PEOPLE, {"event": "status"}, "no yes or no: it has 0, 1, 2. Say which .* --event status=1"),
+        (PEOPLE, {"event": "status"}, "yes-or-no column: it has 0, 1, 2. Say which .* --event status=1"),
         (PEOPLE, {"event": "status=3"}, "never has the event label '3'"),
         (PEOPLE, {"event": "status=1", "competing": "status=1,2"}, "cannot be both"),
         (PEOPLE, {"competing": "status=2"}, "needs the event option"),

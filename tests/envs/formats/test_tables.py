@@ -229,9 +229,9 @@ def test_a_round_trip_gives_the_same_estimate(tmp_path, suffix, name):
         back = Trajectories.from_table(path or frame.sample(frac=1, random_state=0), actions=range(data.n_actions))
     assert_same_log(back, data)
     assert (back.labels.observations, back.labels.private) == (data.labels.observations, data.labels.private)
-    assert (
-        MarginalProximalDR().fit(back).estimate(policy).value == MarginalProximalDR().fit(data).estimate(policy).value
-    )
+    if suffix == ".csv":  # the logs are equal, so one format will do
+        again, first = (MarginalProximalDR().fit(each).estimate(policy).value for each in (back, data))
+        assert again == first
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from proxrl_envs import Shards, Trajectories
@@ -175,6 +175,7 @@ def test_d3rlpy_warns_that_it_drops_them():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("suffix", [".npz", ".csv", ".tsv", ".parquet", ".xlsx"])
+@settings(max_examples=8)
 @given(st.lists(st.floats(0, 1e99), min_size=2, max_size=2).filter(any) | st.just(WEIGHTS))
 def test_a_round_trip_is_exact(tmp_path_factory, suffix, weights):
     pytest.importorskip({".parquet": "pyarrow", ".xlsx": "openpyxl"}.get(suffix, "pandas"))

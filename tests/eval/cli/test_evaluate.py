@@ -108,11 +108,12 @@ def test_a_users_estimator_is_named_and_not_spoken_for(proxrl, frame):
         "from proxrl_eval import Estimate\n"
         "class Mine:\n    def fit(self, data): return self\n    def estimate(self, policy): return Estimate([0, 1])\n"
         "class Bare(Mine):\n    def estimate(self, policy): return 0.5\n"
+        "class Wordy(Mine):\n    def estimate(self, policy): return 'high'\n"
     )
     result = json.loads(proxrl(f"{ONE} --estimator own:Mine --json"))
     assert (result["estimator"], "does not state" in result["assumption"]) == ("own:Mine", True)
     assert "must return Estimate" in proxrl(f"{ONE} --estimator own:Bare --json", fails=True)
-    assert "every estimate failed" in proxrl("benchmark quick -e own:Bare --only --runs 1 -j 1", fails=True)
+    assert "every estimate failed" in proxrl("benchmark --env NoisyObs -e own:Wordy --only --runs 1 -j 1", fails=True)
 
 
 def test_text_stays_text(proxrl, frame, tmp_path):

@@ -28,7 +28,7 @@ def mentioned(folder):
 def test_every_flag_that_a_message_names_exists():
     envs, evaluation = Path(proxrl_envs.__file__).parent, Path(proxrl_eval.__file__).parent
     for folder, command in [(envs, cli), (evaluation, cli), (envs / "formats" / "tables", cli.commands["evaluate"])]:
-        known = flags(command)
+        known = flags(command) | {"--memory-limit", "--nthreads"}  # which are those of a Dask worker
         assert not {(file, flag) for file, flag in mentioned(folder) if flag not in known}
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from proxrl_envs import Labels, Trajectories
@@ -127,6 +128,21 @@ def test_copies_in_one_cluster_leave_the_interval_as_wide():
     copied = Estimate(result.scores.repeat(4), clusters=np.arange(10_000).repeat(4), exposure=exposure)
     found, expected = (each.sensitivity(outcome=0.3, action=0.3).interval() for each in (copied, result))
     assert found == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_category_is_as_strong_as_the_same_column_in_numbers():
+    rng, n = np.random.default_rng(2), 4000
+    ill = rng.random(n) < 0.5
+    action = 1 * (rng.random(n) < 0.3 + 0.4 * ill)
+    table = pd.DataFrame({"age": rng.normal(size=n), "action": action, "reward": action + ill + rng.normal(size=n)})
+    logs = (
+        Trajectories.from_table(table.assign(ill=x, episode=range(n)), context="*")
+        for x in (1 * ill, np.where(ill, "a", "b"))
+    )
+    found = (MarginalProximalDR().fit(each).estimate(always(1)) for each in logs)
+    numbers, labels = (each.sensitivity(outcome=0.03, action=0.03).columns for each in found)
+    assert labels["ill"] == pytest.approx(numbers["ill"], abs=1e-3)
+    assert labels["ill"].action == pytest.approx(0.16, abs=0.025)
 
 
 def test_the_columns_shares_are_what_dropping_them_does_and_the_plot_marks_them():

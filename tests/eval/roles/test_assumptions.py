@@ -9,7 +9,7 @@ from proxrl_envs import Trajectories, collect, environment_ids
 from proxrl_envs.env import POMDPEnv
 from proxrl_envs.models.simulator import Columns, Outcome
 from proxrl_envs.models.ward import Ward
-from proxrl_eval import Options, Problem
+from proxrl_eval import MarginalProximalDR, Options, Problem
 
 
 class FaultyWard(Ward):
@@ -111,7 +111,7 @@ def logged(model, n=3000, horizon=10):
 
 
 def found(data):
-    return {each.code: each.message for each in Problem.of(Options(), data)._breaches}
+    return {each.code: each.message for each in Problem.of(MarginalProximalDR(), data)._breaches}
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,17 @@ def test_weighting_balances_a_recorded_confounder():
     assert [line[:9] for line in found.lines] == ["No column"]
 
 
+@pytest.mark.parametrize("may_start", [False, True])
+def test_an_action_that_is_never_changed_is_no_choice(may_start):
+    seen, first, _ = study()
+    rng = np.random.default_rng(1)
+    starts = may_start * (rng.random((2000, 4)) < expit(seen[:, :1]))
+    actions = 1 * np.maximum.accumulate(np.column_stack([first, starts]) > 0, axis=1)
+    found = screen(Trajectories(seen[:, None].repeat(5, 1), actions, rng.normal(size=(2000, 5)), context=range(3)))
+    assert max(each.rare for each in found.overlap) < 0.01
+    assert found.after.sizes.max() < 0.1 < found.before.sizes[0]
+
+
 def test_sampling_weights_count_as_copies():
     log, counts = study(600), np.arange(600) % 3
     weighted = screen(one_step(*log, weights=counts))

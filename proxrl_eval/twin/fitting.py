@@ -29,7 +29,7 @@ from proxrl_eval.twin.simulator import Learned, Starts
 from proxrl_eval.twin.start import Start
 from proxrl_eval.twin.training import Trainer
 
-STAGES = 4 + MEMBERS // 2  # that `fit` reports
+STAGES = 5 + MEMBERS // 2  # that `fit` reports
 _LEAST_UNITS, _LEAST_STEPS = 10, 200
 _MOST_CELLS = 12_000_000  # steps times columns, that are held for a fit; its updates could hardly show it more
 _HELD_SHARE, _MOST_HELD_STEPS = 0.2, 20_000
@@ -60,7 +60,7 @@ def fit(problem: Problem, form: tuple[int, bool] | None, effort: float, advance:
         raise ValueError(f"classes={form[0]} needs a proxy, and every column of this log is context")
     best = search.form(start, form)
     advance()
-    for choose in (search.clock, search.decay):
+    for choose in (search.clock, search.feedback, search.decay):
         best = choose(best)
         advance()
     shares = HALVES[halves[places]].T

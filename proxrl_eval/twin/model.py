@@ -22,6 +22,7 @@ Parameters = Mapping[str, Tensor]
 COMPONENTS = 3  # Gaussians in the mixture of a measured reward
 LOGIT_SCALE = 3.0  # a logit is this times a head's output, so that it can grow as fast as a mean settles
 WARP_KNOTS = np.array([-1e4, -2.25, -1.5, -0.75, 0, 0.75, 1.5, 2.25, 1e4], np.float32)
+BY_REWARD = "move.linear2", "move.net.first2"  # what a model lacks if its reward has no say in what follows
 STATE_LIMIT = 12.0  # standard deviations, at which a state that runs away is held
 _REWARD_NOISE, STATE_NOISE, VIEW_NOISE = (-3.0, 2.0), (-5.0, 2.0), (-4.0, 3.0)  # the range of each logarithm
 
@@ -59,8 +60,9 @@ def prepare(p: Parameters, head: str, known: Tensor, *more: Tensor) -> Prepared:
     direct += p[f"{head}.bias"]
     first += p[f"{head}.first_bias"]
     for i, inputs in enumerate(more, 1):
-        direct += inputs @ p[f"{head}.linear{i}"]
-        first += inputs @ p[f"{head}.net.first{i}"]
+        if f"{head}.linear{i}" in p:
+            direct += inputs @ p[f"{head}.linear{i}"]
+            first += inputs @ p[f"{head}.net.first{i}"]
     return Prepared(direct, first)
 
 

@@ -12,7 +12,7 @@ from joblib import cpu_count
 from proxrl_envs._util.arrays import Array
 from proxrl_eval.decisions import Record
 from proxrl_eval.results.estimate import standard_error
-from proxrl_eval.twin.model import Model
+from proxrl_eval.twin.model import BY_REWARD, Model
 from proxrl_eval.twin.start import Start
 from proxrl_eval.twin.training import Plan, Trainer
 
@@ -125,6 +125,16 @@ class Search:
         timeless = replace(best.model, parameters={**best.model.parameters, "fixed.inputs": inputs})
         alike, timed = self._tried([(timeless, best.decay), (best.model, best.decay)], _CHOSEN, 1)
         return self._better(alike, timed, ("steps that are alike", "steps that differ"))
+
+    def feedback(self, best: Candidate) -> Candidate:
+        """Whether the reward has a say in what follows. If it need not, it would stand in for the hidden state that it
+        reflects, and so bring some confounding back.
+        """
+        if not best.model.parameters[BY_REWARD[0]].size:
+            return best
+        inert = replace(best.model, parameters={n: x for n, x in best.model.parameters.items() if n not in BY_REWARD})
+        without, given = self._tried([(inert, best.decay), (best.model, best.decay)], _ROUND, 9)
+        return self._better(without, given, ("a reward that changes nothing", "a reward that bears on the next state"))
 
     def decay(self, best: Candidate) -> Candidate:
         """The networks' weight decay, which is weakened for as long as that predicts better. Each try trains on."""

@@ -191,6 +191,8 @@ def test_summaries_by_hand():
     assert table.silent_miss["b"] == 0
     choice = summarise_selection(rows, k=2).iloc[0]
     assert [choice.regret_at_1, choice.regret_at_2, choice.rank_correlation] == pytest.approx([2.5, 1, (0.5 - 1) / 2])
+    tied = summarise_selection(rows.assign(estimate=0.0)).regret_at_1.item()
+    assert tied == pytest.approx(rows.groupby("seed").truth.max().mean() - rows.truth.mean(), abs=0.1)
 
 
 @pytest.mark.parametrize(("estimator", "tolerance"), [(OrdinaryDR, 0.012), (PerDecisionIS, 0.22), (StateOracle, 0.012)])

@@ -59,6 +59,20 @@ def test_it_values_a_policy_that_reads_the_whole_history():
     assert clinic_twin().estimate(LastAction()).value == pytest.approx(1.0, abs=0.25)
 
 
+def test_the_reward_bears_on_what_follows_only_where_the_log_shows_that():
+    rng = np.random.default_rng(0)
+    rewards = rng.normal(size=(500, 4))
+    seen = np.roll(rewards, 1, 1) * (np.arange(4) > 0) + 0.5 * rng.normal(size=rewards.shape)
+    data = Trajectories(seen[..., None], rng.integers(2, size=rewards.shape), rewards, context=[0])
+    like = collect((twin := Twin(effort=0.1).fit(data)).env(), 1000)
+    assert np.corrcoef(like.rewards[:, 1], like.observations[:, 2, 0])[0, 1] > 0.7
+    kept = [[each.chosen for each in x.decisions if "a reward" in each.name] for x in (twin, clinic_twin())]
+    assert kept == [
+        ["the twin has a reward that bears on the next state"],
+        ["the twin has a reward that changes nothing"],
+    ]
+
+
 def test_weights_drop_out_blanks_and_steps_that_differ_are_all_honoured():
     """Half of the episodes, which pay 3 more at each step, have no weight. The last step pays 2 more."""
     table, rng = visits(2400, seed=1), np.random.default_rng(0)

@@ -3,6 +3,10 @@
 import unicodedata
 from functools import lru_cache
 
+BINNED_PROPOSALS = (
+    "The proposed doses were put into bins, so a change within a bin counts for nothing. To value the doses "
+    "themselves, read the log with --continuous."
+)
 MISSING = " (missing)"  # ends the name of the column that marks another's gaps
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from proxrl_envs._util.words import BINNED_PROPOSALS
 from proxrl_eval.cli.cohort import cohort, estimand, unnamed_proxies
 from proxrl_eval.cli.output import paragraph, print_table, say
 from proxrl_eval.cli.sources import Source
@@ -116,7 +117,9 @@ class Findings:
     @cached_property
     def verdict(self) -> Verdict:
         remarks = [*estimand(self.source, self.first, self.among), *unnamed_proxies(self.source)]
-        return replace(Verdict.of(self.estimates, self.lower_is_better), remarks=remarks)
+        remarks += [BINNED_PROPOSALS] * (BINNED_PROPOSALS in self.source.notes)
+        verdict = Verdict.of(self.estimates, self.lower_is_better)
+        return replace(verdict, remarks=remarks, is_questioned=bool(self.source.alerts))
 
     @cached_property
     def ranking(self) -> Ranking:

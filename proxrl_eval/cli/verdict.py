@@ -35,6 +35,7 @@ class Verdict:
         contenders: The other policies that could still be the best, allowing for the number of comparisons.
         lower_is_better: Whether values are costs. They keep their sign, so the leader's margin is then negative.
         remarks: What else a reader must know before believing it.
+        is_questioned: Whether a doubt about the table follows the verdict.
     """
 
     estimates: Mapping[str, Estimate]
@@ -44,6 +45,7 @@ class Verdict:
     contenders: tuple[str, ...]
     lower_is_better: bool = False
     remarks: Sequence[str] = ()
+    is_questioned: bool = False
 
     @classmethod
     def of(cls, estimates: Mapping[str, Estimate], lower_is_better: bool = False) -> "Verdict":
@@ -140,7 +142,7 @@ class Verdict:
         for name, estimate in self.estimates.items():
             if estimate.warnings:
                 return f"Warning for {name}: {estimate.warnings[0]}"
-        return "No warnings."
+        return "The fit gave no warning, but the table raised a doubt." if self.is_questioned else "No warnings."
 
 
 def _margin(estimates: Mapping[str, Estimate], policy: str, rival: str | None) -> Estimate | None:

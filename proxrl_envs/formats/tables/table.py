@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from proxrl_envs._util.arrays import Array, one_hot
+from proxrl_envs._util.words import BINNED_PROPOSALS
 from proxrl_envs.data.log import Log
 from proxrl_envs.formats.tables import combinations, doses, values
 from proxrl_envs.formats.tables.features import Feature, encode
@@ -76,6 +77,8 @@ class Table:
         are_bins = self.action_bins and list(known) == doses.bin_labels(self.action_bins)
         if are_bins and not values.try_numbers(sheet, name)[1].any():
             codes, words = doses.binned(sheet, name, self.action_bins)
+            if sheet.frame[name].nunique() > len(words) and BINNED_PROPOSALS not in sheet.notes:
+                sheet.notes.append(BINNED_PROPOSALS)
         else:
             codes, words = values.texts(sheet, name)
         if (absent := np.array([not word for word in words])[codes] | (codes < 0)).any():

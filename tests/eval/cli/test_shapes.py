@@ -38,6 +38,14 @@ def test_bins_apply_to_policy_columns_and_to_always(proxrl):
     assert found[1]["policy"] == "always above 0"
 
 
+@pytest.mark.parametrize("varies", [False, True])
+def test_the_verdict_says_when_bins_blur_the_proposed_doses(proxrl, varies):
+    doses = np.linspace(1, 90, len(T))
+    T.assign(action=T.action * doses, rule=T.rule * (doses if varies else 7.5)).to_csv("log.csv", index=False)
+    verdict = json.loads(proxrl(f"{RULE} --action-bins 0"))["verdict"]["text"]
+    assert any("--continuous" in line for line in verdict) == varies
+
+
 def test_lower_is_better_mirrors_the_negated_reward(proxrl):
     T.to_csv("log.csv", index=False)
     T.assign(reward=-T.reward).to_csv("costs.csv", index=False)

@@ -9,7 +9,7 @@ trap 'rm -rf "$work"' EXIT
 "$python" -m build --quiet --outdir "$work/dist" .  # builds the wheel from the sdist, so both are checked
 "$python" -m venv "$work/venv"
 "$work/venv/bin/pip" install --quiet --no-compile "$work"/dist/*.whl pytest pytest-xdist hypothesis
-cp -r README.md pyproject.toml docs examples tests "$work"
+cp -r README.md pyproject.toml docs examples scripts tests "$work"
 cd "$work"
 venv/bin/proxrl --version
 venv/bin/python -c 'import gymnasium; print("gymnasium", gymnasium.__version__)'

@@ -264,7 +264,8 @@ def test_a_small_log_a_fit_that_diverges_and_bad_options_are_refused(monkeypatch
 
 
 def test_the_command_puts_it_beside_the_default_and_warns_when_they_differ(proxrl, monkeypatch):
-    monkeypatch.setattr(Twin, "fit", lambda self, data: clinic_twin())
+    twin = clinic_twin()  # before its own fit is replaced
+    monkeypatch.setattr(Twin, "fit", lambda self, data: twin)
     table = visits()
     table.assign(proposed=np.where(table.lab > 1, "treat", "wait")).to_csv("log.csv", index=False)
     command = "evaluate log.csv --policy-column proposed --always wait --twin"

@@ -51,9 +51,10 @@ def _gaps(axes: Any, check: TwinCheck) -> None:
     names = [printable(each.name) for each in shown]
     names = [name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…" for name in names]
     axes.set_yticks(places, names, parse_math=False, fontsize=8)
+    axes.locator_params(axis="x", nbins=5)
     axes.set(
         title=f"The furthest apart of {len(check.figures):,} figures",
-        xlabel="twin less held out, in standard deviations\n(grey: what noise explains)",
+        xlabel="twin minus held out, in standard deviations\n(grey: what noise explains)",
     )
 
 

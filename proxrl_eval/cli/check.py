@@ -6,10 +6,9 @@ from typing import Any
 import click
 
 from proxrl_envs._util.files import check_writable
-from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.shards.files import find
 from proxrl_eval.cli import options
-from proxrl_eval.cli.files import Files, PolicyColumns, are_many, in_flags
+from proxrl_eval.cli.files import are_many, in_flags
 from proxrl_eval.cli.findings import how_it_was_read
 from proxrl_eval.cli.output import SCREEN, json_option, paragraph, print_json, print_table, say
 from proxrl_eval.cli.sources import Source
@@ -35,15 +34,11 @@ def check(file: tuple[str, ...], seed: int, as_json: bool, report: str | None, l
       proxrl check visits.csv --context age,sex
       proxrl check study.csv --action treated --outcome died --proxies ph --private pafi --report check.html
     """
-    asked, nothing = {name: value for name, value in layout.items() if value is not None}, PolicyColumns((), ())
     if report:
         if Path(report).resolve() in {path.resolve() for path in (find(file) if are_many(file) else [Path(file[0])])}:
             raise click.UsageError("--report must name a file of its own, which is no input")
         check_writable(report)
-    if are_many(file):
-        source = Source.of_files(file, Files(file, nothing, False, local_ids=local_ids, **asked), 1.0, None)
-    else:
-        source = Source.open(file[0], Layout(**asked), nothing)
+    source = Source.without_policies(file, local_ids, layout)
     found = screen(source.data, seed)
     if report:
         page = Page(f"A check of {source.name}")

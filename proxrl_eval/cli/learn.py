@@ -7,11 +7,10 @@ from typing import Any
 import click
 
 from proxrl_envs._util.files import check_writable
-from proxrl_envs.formats.tables.layout import Layout
 from proxrl_envs.shards.files import find
 from proxrl_eval import Learning, Reduction, learn
 from proxrl_eval.cli import options
-from proxrl_eval.cli.files import Files, PolicyColumns, are_many, in_flags
+from proxrl_eval.cli.files import are_many, in_flags
 from proxrl_eval.cli.findings import Block, brief, codes, how_it_was_read
 from proxrl_eval.cli.output import SCREEN, json_option, paragraph, print_json, print_table, say
 from proxrl_eval.cli.sources import Source
@@ -62,17 +61,13 @@ def learn_(
       proxrl learn visits.csv --context age,sex --out policy.npz
       proxrl learn visits.csv --tree-depth 2 --outcome died --lower-is-better --report rules.html
     """
-    asked, nothing = {name: value for name, value in layout.items() if value is not None}, PolicyColumns((), ())
     inputs = {path.resolve() for path in (find(file) if are_many(file) else [Path(file[0])])}
     outputs = [Path(path).resolve() for path in (out, report) if path]
     if inputs & set(outputs) or len(set(outputs)) < len(outputs):
         raise click.UsageError("--out and --report must each name a file of its own, which is no input")
     for path in filter(None, (out, report)):
         check_writable(path)
-    if are_many(file):
-        source = Source.of_files(file, Files(file, nothing, False, local_ids=local_ids, **asked), 1.0, None)
-    else:
-        source = Source.open(file[0], Layout(**asked), nothing)
+    source = Source.without_policies(file, local_ids, layout)
     goal: dict[str, Any] = {"lower_is_better": lower_is_better, "gamma": gamma, "horizon": horizon}
     found = learn(
         source.log, tree_depth=tree_depth, window=window, reduction=reduction, seed=seed, effort=effort, **goal

@@ -21,7 +21,7 @@ from proxrl_envs.policies.target import in_its_precision
 from proxrl_envs.shards.files import is_stored
 from proxrl_envs.shards.survey import Survey
 from proxrl_eval._util.imports import import_object
-from proxrl_eval.cli.files import Files, PolicyColumns
+from proxrl_eval.cli.files import Files, PolicyColumns, are_many
 from proxrl_eval.cli.portable import Unreachable, portable
 from proxrl_eval.learning.policy import load_policy
 from proxrl_eval.results.dose_response import constant
@@ -88,6 +88,14 @@ class Source:
         # Every file knows all the actions. A large one also shows whether a function reads a withheld column.
         shard = survey.shards[int(np.argmax(np.diff(survey.edges)))]
         return cls(name, data, roles, notes, alerts, proposed, lambda: shard.read().table, streamed)
+
+    @classmethod
+    def without_policies(cls, given: tuple[str, ...], local_ids: bool, flags: dict[str, Any]) -> "Source":
+        """One file or many, for a command that reads no policy column. A table flag that is `None` was not given."""
+        asked, nothing = {name: value for name, value in flags.items() if value is not None}, PolicyColumns((), ())
+        if are_many(given):
+            return cls.of_files(given, Files(given, nothing, False, local_ids=local_ids, **asked), 1.0, None)
+        return cls.open(given[0], Layout(**asked), nothing)
 
     @property
     def log(self) -> Any:
